@@ -1,0 +1,122 @@
+"""The `streamfilt` command: finds a subcommand, and turns errors into messages and exit codes."""
+
+import gc
+import os
+import sys
+from importlib import import_module
+from typing import NoReturn
+
+import click
+
+from streamfilt import __version__
+from streamfilt.cli.messages import error, say
+from streamfilt.errors import ConfigError, StreamfiltError
+
+COMMANDS = ("process", "live", "design", "devices", "check", "schema", "status", "set")
+INTERRUPTED = 130
+
+
+def _keep_debug(context: click.Context, _option: click.Parameter, value: bool) -> None:
+    if value:
+        context.ensure_object(dict)["debug"] = True
+
+
+_DEBUG = click.Option(
+    ["--debug"],
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_keep_debug,
+    help="Show the traceback of an error.",
+)
+
+
+class _LazyGroup(click.Group):
+    """Imports `streamfilt.cli.NAME` only when its command is wanted."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = import_module(f"streamfilt.cli.{cmd_name}").command
+        if _DEBUG not in command.params:
+            command.params.append(_DEBUG)
+        return command
+
+
+def _show_version(context: click.Context, _option: click.Parameter, value: bool) -> None:
+    if value:
+        from streamfilt.engine import backend_description
+
+        click.echo(f"streamfilt {__version__}, {backend_description()}")
+        context.exit()
+
+
+@click.group(
+    cls=_LazyGroup, params=[_DEBUG], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and the back end in use.",
+)
+def cli() -> None:
+    """Take rumble out of audio files, pipes and live devices.
+
+    \b
+    Examples:
+      streamfilt process in.wav -o out.wav --cutoff 80
+      streamfilt live --config configs/voice.toml
+    """
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command line and return its exit code."""
+    flags: dict[str, bool] = {}
+    try:
+        with cli.make_context("streamfilt", arguments or ["--help"], obj=flags) as context:
+            cli.invoke(context)
+        sys.stdout.flush()
+    except click.exceptions.Exit as done:
+        return done.exit_code
+    except (KeyboardInterrupt, click.Abort):
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader has what it wanted. Python flushes again at exit, so give it somewhere to go.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as problem:
+        if flags.get("debug"):
+            raise
+        return _report(problem)
+    return 0
+
+
+def _report(problem: Exception) -> int:
+    if isinstance(problem, click.ClickException):
+        error(problem.format_message())
+        if isinstance(problem, click.UsageError) and problem.ctx:
+            say(f"See '{problem.ctx.command_path} --help'.")
+        return problem.exit_code
+    if isinstance(problem, StreamfiltError):
+        # Only a config can have several faults at once, and it lists them a line each.
+        for line in str(problem).split("\n") if isinstance(problem, ConfigError) else [problem]:
+            error(str(line))
+        return problem.exit_code
+    if isinstance(problem, OSError):
+        error(str(problem))
+    else:
+        error(f"unexpected {type(problem).__name__}: {problem}; add --debug for the traceback")
+    return 1
+
+
+def main() -> NoReturn:
+    # Nothing here multiplies large matrices, and OpenBLAS's threads spin on every core at import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    code = run(sys.argv[1:])
+    gc.freeze()  # Spares the interpreter a full collection on its way out.
+    sys.exit(code)

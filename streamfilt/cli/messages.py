@@ -1,0 +1,28 @@
+"""Messages on standard error. File names, tags and device names in them stay plain text."""
+
+import sys
+
+
+def printable(text: str) -> str:
+    """Escape whatever a terminal would act on or could not encode, line breaks included."""
+    return text if text.isprintable() else "".join(map(_escape, text))
+
+
+def _escape(character: str) -> str:
+    if "\udc80" <= character <= "\udcff":  # A byte of a file name that is not valid Unicode.
+        return f"\\x{ord(character) - 0xDC00:02x}"
+    return character if character.isprintable() else ascii(character)[1:-1]
+
+
+def say(text: str) -> None:
+    """Print one line for the user."""
+    sys.stderr.write(printable(text) + "\n")
+    sys.stderr.flush()
+
+
+def warn(text: str) -> None:
+    say(f"warning: {text}")
+
+
+def error(text: str) -> None:
+    say(f"error: {text}")

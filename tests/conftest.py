@@ -1,0 +1,42 @@
+"""Rules for the whole suite: real parts are required in CI, and property tests are seeded."""
+
+import ctypes.util
+import functools
+import os
+import shutil
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@functools.cache
+def _installed(part):
+    if part.startswith("lib"):
+        return ctypes.util.find_library(part.removeprefix("lib")) is not None
+    return shutil.which(part) is not None
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("needs"):
+        if missing := [part for part in marker.args if not _installed(part)]:
+            pytest.skip(f"not installed: {', '.join(missing)}")
+
+
+def _fail_a_skip_in_ci(report):
+    if report.skipped and os.environ.get("CI") == "true":
+        report.outcome = "failed"
+        report.longrepr = f"a skip is a failure in CI: {report.longrepr}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _fail_a_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_a_skip_in_ci((yield))
