@@ -1,5 +1,15 @@
 """Every error that streamfilt raises. A message names the value, the rule and the way out."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Problem(NamedTuple):
+    """One fault in a config. `path` is as in its JSON, such as `("stages", 0, "cutoff_hz")`."""
+
+    path: tuple[str | int, ...]
+    message: str
+
 
 class StreamfiltError(Exception):
     """The base of all our errors. `exit_code` is what the command line exits with."""
@@ -14,7 +24,11 @@ class UsageError(StreamfiltError, ValueError):
 
 
 class ConfigError(UsageError):
-    """A config or one of its values breaks a rule."""
+    """A config breaks a rule. The message has a line a fault, and `problems` locates them."""
+
+    def __init__(self, message: str, problems: Iterable[Problem] = ()) -> None:
+        super().__init__(message)
+        self.problems = tuple(problems) or (Problem((), message),)
 
 
 class DesignError(ConfigError):

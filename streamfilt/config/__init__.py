@@ -1,0 +1,38 @@
+"""What the user wants: frozen models, and reading them from TOML, YAML and JSON."""
+
+from streamfilt.config.automation import Automation
+from streamfilt.config.document import Config, as_config, parse_config
+from streamfilt.config.json_format import decode_json
+from streamfilt.config.loading import load_config
+from streamfilt.config.sections import Live, Output
+from streamfilt.config.stages import (
+    Bandpass,
+    Bandstop,
+    Gain,
+    Highpass,
+    Lowpass,
+    Notch,
+    PassFilter,
+    Stage,
+)
+from streamfilt.config.toml_format import dump_toml
+
+__all__ = [
+    "Automation",
+    "Bandpass",
+    "Bandstop",
+    "Config",
+    "Gain",
+    "Highpass",
+    "Live",
+    "Lowpass",
+    "Notch",
+    "Output",
+    "PassFilter",
+    "Stage",
+    "as_config",
+    "decode_json",
+    "dump_toml",
+    "load_config",
+    "parse_config",
+]

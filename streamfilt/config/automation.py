@@ -1,0 +1,121 @@
+"""Changes and sweeps at times in the stream, and the check that they fit the stages."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Any
+
+from pydantic import GetJsonSchemaHandler
+
+from streamfilt.config.faults import below, listed, shown
+from streamfilt.config.limits import MAX_STAGES
+from streamfilt.config.model import Model
+from streamfilt.config.quantities import SECONDS
+from streamfilt.config.rules import JsonSchema, Number, Rule, refuse
+from streamfilt.config.stages import Stage, read_changes, stage_rules
+from streamfilt.errors import ConfigError, Problem
+
+# `gain_db` sweeps evenly in dB, and the others evenly in octaves.
+SWEEPABLE = ("cutoff_hz", "passband_hz", "stopband_hz", "frequency_hz", "q", "gain_db")
+
+_MAX_SECONDS = 100_000_000  # Three years, which keeps a frame number exact in a float.
+
+
+class _Changes(Mapping[str, Any]):
+    """A mapping that, unlike a dict or its proxy, can be hashed and pickled."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        self._values = values
+
+    def __getitem__(self, key: str) -> Any:
+        return self._values[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._values.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+class _SomeStageKeys(Rule):
+    def read(self, key: str, value: object) -> _Changes:
+        if not (changes := read_changes(value, key)):
+            refuse(key, None, "it must change something, as in { cutoff_hz = 200 }")
+        return _Changes(changes)
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        keys = {
+            key: {
+                "anyOf": [*rule.forms(handler), {"type": "null"}],
+                "description": rule.description,
+            }
+            for key, rule in stage_rules().items()
+        }
+        closed = {"additionalProperties": False, "minProperties": 1}
+        return [{"type": "object", "properties": keys, **closed}]
+
+
+class _Duration(Number):
+    def read(self, key: str, value: object) -> Any:
+        return super().read(key, value) or None
+
+
+class Automation(Model):
+    """A change to one stage, at a time in a file or a pipe."""
+
+    _home = "under [[automation]]"
+
+    at_s: Annotated[
+        float,
+        Number("When the change starts, in seconds.", SECONDS, least=0, most=_MAX_SECONDS),
+    ]
+    stage: Annotated[
+        int, Number("The stage to change, counted from 1.", least=1, most=MAX_STAGES, whole=True)
+    ] = 1
+    set: Annotated[Mapping[str, Any], _SomeStageKeys("The keys to change, and their new values.")]
+    over_s: Annotated[
+        float | None,
+        _Duration(
+            "Sweep to the new values over this many seconds.", SECONDS, least=0, most=_MAX_SECONDS
+        ),
+    ] = None
+
+    def _conflicts(self) -> Iterator[Problem]:
+        for key in self.set if self.over_s else ():
+            if key not in SWEEPABLE:
+                yield Problem(
+                    ("set", key),
+                    f"{key} cannot sweep, as only {listed(SWEEPABLE, 'and')} can; "
+                    "change it in an entry without over_s",
+                )
+
+
+def no_such_stage(number: object, count: int) -> str:
+    stages = {0: "no stages", 1: "only stage 1"}.get(count, f"stages 1 to {count}")
+    return f"stage is {shown(number)}, but the config has {stages}"
+
+
+def timeline_conflicts(stages: Sequence[Stage], entries: Sequence[Automation]) -> Iterator[Problem]:
+    """Apply the entries in time order, ties in the order given, and report those that fail."""
+    current = list(stages)
+    for index, entry in sorted(enumerate(entries), key=lambda numbered: numbered[1].at_s):
+        if entry.stage > len(current):
+            yield Problem(("automation", index, "stage"), no_such_stage(entry.stage, len(current)))
+            continue
+        before = current[entry.stage - 1]
+        try:
+            current[entry.stage - 1] = before.patched(entry.set)
+        except ConfigError as error:
+            yield from below(("automation", index, "set"), error.problems)
+            continue
+        for key, target in entry.set.items() if entry.over_s else ():
+            if target is None or getattr(before, key) is None:
+                yield Problem(
+                    ("automation", index, "set", key),
+                    f"{key} cannot sweep, as stage {entry.stage} has no {key} to "
+                    f"{'end on' if target is None else 'start from'}; leave out over_s",
+                )

@@ -1,0 +1,31 @@
+"""The limits of a config. Readers check those on size early, before a parser spends time."""
+
+from streamfilt.errors import ConfigError
+
+MAX_ORDER = 32
+MAX_STAGES = 64
+MAX_CHANNELS = 1024
+MAX_AUTOMATION = 10_000
+MAX_BYTES = 1 << 20
+MAX_DEPTH = 16
+
+_MAX_ENTRIES = {"stages": MAX_STAGES, "channels": MAX_CHANNELS, "automation": MAX_AUTOMATION}
+
+
+def check_size(size: int, what: str = "the config") -> None:
+    if size > MAX_BYTES:
+        raise ConfigError(f"{what} is larger than the limit of 1 MiB")
+
+
+def check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise ConfigError(f"the config is nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def check_entries(key: str, count: int) -> None:
+    """Refuse a list that is too long for `key`. No list at all is longer than `automation`."""
+    limit = _MAX_ENTRIES.get(key, MAX_AUTOMATION)
+    if count > limit:
+        name = key if key.isidentifier() else "a list"
+        message = f"{name[:40]} has more entries than the limit of {limit}"
+        raise ConfigError(message)

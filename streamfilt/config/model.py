@@ -1,0 +1,199 @@
+"""The base of every table in a config, and the rules for keys that hold tables."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cache
+from itertools import islice
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, GetJsonSchemaHandler, model_serializer, model_validator
+from pydantic_core import ErrorDetails, ValidationError, core_schema
+
+from streamfilt.config.faults import (
+    MAX_PROBLEMS,
+    below,
+    config_error,
+    listed,
+    near_match,
+    shown,
+    validation_error,
+)
+from streamfilt.config.limits import check_entries
+from streamfilt.config.rules import JsonSchema, Rule, is_list, plain, refuse
+from streamfilt.errors import ConfigError, Problem
+
+# Where a key belongs, for the hint when it turns up elsewhere. Each model enters its own.
+_HOMES: dict[str, str] = {}
+
+
+class Model(BaseModel):
+    """A frozen table whose faults are raised as `ConfigError`. An empty value is a key left out."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    _home: ClassVar[str] = ""
+
+    if not TYPE_CHECKING:  # Type checkers derive each model's signature from its fields.
+
+        def __init__(self, /, **values):
+            try:
+                super().__init__(**values)
+            except ValidationError as error:
+                raise self._translated(error) from None
+
+        # Tells pydantic that it need not route its own validation through this constructor.
+        __init__.__pydantic_base_init__ = True
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        if cls._home:
+            for key in cls.model_fields:
+                _HOMES.setdefault(key, cls._home)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_empty_values(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        rules = rules_of(cls)
+        known = {key: data[key] for key in rules if data.get(key) is not None}
+        unknown = (key for key in data if key not in rules and key != "$schema")
+        return known | dict.fromkeys(map(key_text, islice(unknown, MAX_PROBLEMS)))
+
+    @model_validator(mode="after")
+    def _without_conflicts(self) -> Self:
+        if problems := list(islice(self._conflicts(), MAX_PROBLEMS)):
+            raise validation_error(problems)
+        return self
+
+    def _conflicts(self) -> Iterator[Problem]:
+        """The faults among values that are each valid alone."""
+        return iter(())
+
+    @classmethod
+    def _translated(cls, error: ValidationError) -> ConfigError:
+        details = error.errors(include_url=False)
+        details.sort(key=lambda detail: detail["type"] == "missing")  # A typo explains these.
+        return config_error(Problem(detail["loc"], cls._message(detail)) for detail in details)
+
+    @classmethod
+    def _message(cls, detail: ErrorDetails) -> str:
+        if detail["type"] == "extra_forbidden":
+            return cls._unknown(str(detail["loc"][0]))
+        if detail["type"] == "missing":
+            key = str(detail["loc"][0])
+            return f"{key} is missing. {rules_of(cls)[key].description}"
+        return detail["msg"]
+
+    @classmethod
+    def _unknown(cls, key: str) -> str:
+        return unknown_key(key, rules_of(cls))
+
+    def to_data(self) -> dict[str, Any]:
+        """Plain dicts, lists and scalars, ready for JSON, that parse back to an equal model."""
+        return {key: _as_data(value) for key, value in vars(self).items() if value is not None}
+
+    @model_serializer
+    def _serialized(self):  # type: ignore[no-untyped-def]  # A type would replace the JSON Schema.
+        return self.to_data()
+
+
+def _as_data(value: object) -> object:
+    if isinstance(value, str | float | int | None):
+        return value
+    if isinstance(value, Model):
+        return value.to_data()
+    if isinstance(value, Mapping):
+        return {key: _as_data(entry) for key, entry in value.items()}
+    return [_as_data(entry) for entry in value] if isinstance(value, tuple) else value
+
+
+@cache
+def rules_of(model: type[Model]) -> dict[str, Rule]:
+    return {key: field.metadata[0] for key, field in model.model_fields.items()}
+
+
+def key_text(key: object) -> str:
+    """A key as text that pydantic can hold: short, and without lone surrogates."""
+    return key[:100].encode(errors="replace").decode() if isinstance(key, str) else shown(key)
+
+
+def unknown_key(key: str, known: Collection[str]) -> str:
+    if key in _HOMES:
+        return f"{key} does not go here; it belongs {_HOMES[key]}"
+    if near := near_match(key, known):
+        return f"unknown key {shown(key)}; did you mean {near}?"
+    if near := near_match(key, _HOMES):
+        return f"unknown key {shown(key)}; did you mean {near}, which belongs {_HOMES[near]}?"
+    return f"unknown key {shown(key)}; the keys here are {listed(known, 'and')}"
+
+
+def parse(model: type[Model], name: str, data: object) -> Any:
+    """An instance of `model`, from one or from a mapping. `name` is what a refusal calls it."""
+    if isinstance(data, model):
+        return data
+    if not isinstance(data, Mapping):
+        refuse(name, plain(data), "it must be a table of keys and values")
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise model._translated(error) from None
+
+
+def json_schema_of(model: type[Model], handler: GetJsonSchemaHandler) -> JsonSchema:
+    model.model_rebuild()
+    # Only a schema that is nested in another is entered in the definitions and referred to.
+    listing = handler(core_schema.list_schema(model.__pydantic_core_schema__))
+    reference: JsonSchema = listing["items"]
+    return reference
+
+
+class Table(Rule):
+    """A nested model, whose schema is built only when a config has the table."""
+
+    def __init__(self, description: str, model: type[Model]) -> None:
+        super().__init__(description)
+        self.model = model
+
+    def read(self, key: str, value: object) -> Any:
+        return parse(self.model, key, value)
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        return [json_schema_of(self.model, handler)]
+
+
+class Tables(Rule):
+    """A list of nested models, each made by `read_entry`. One table alone is a list of one."""
+
+    def __init__(
+        self,
+        description: str,
+        models: Collection[type[Model]],
+        read_entry: Callable[[object], Model],
+        most: int,
+    ) -> None:
+        super().__init__(description)
+        self.models, self.read_entry, self.most = models, read_entry, most
+
+    def read(self, key: str, value: object) -> tuple[Model, ...]:
+        entries: Any = [value] if isinstance(value, Mapping | Model) else plain(value)
+        if not is_list(entries):
+            refuse(key, entries, f"it must be a list of tables; in TOML, start each with [[{key}]]")
+        check_entries(key, len(entries))
+        models: list[Model] = []
+        problems: list[Problem] = []
+        for index, entry in enumerate(entries):
+            try:
+                models.append(self.read_entry(entry))
+            except ConfigError as error:
+                problems += below((index,), error.problems)
+                if len(problems) >= MAX_PROBLEMS:
+                    break
+        if problems:
+            raise config_error(problems)
+        return tuple(models)
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        def entries() -> list[JsonSchema]:
+            return [json_schema_of(model, handler) for model in self.models]
+
+        return [{"type": "array", "items": {"anyOf": entries()}, "maxItems": self.most}, *entries()]

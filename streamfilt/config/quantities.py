@@ -1,0 +1,63 @@
+"""Numbers as people type them: `80`, `"80 Hz"`, `"1.2 kHz"`, `"0,5 dB"`, `"48 000"`."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+
+class Unit(NamedTuple):
+    """A key's unit, and the power of ten for each suffix that its values may carry."""
+
+    symbol: str
+    exponents: Mapping[str, int]
+
+
+PLAIN = Unit("", {})
+HERTZ = Unit("Hz", {"hz": 0, "khz": 3, "k": 3})
+DECIBELS = Unit("dB", {"db": 0})
+SLOPE = Unit("dB/octave", {"db": 0, "db/oct": 0, "db/octave": 0, "dbperoctave": 0})
+SECONDS = Unit("s", {"s": 0, "sec": 0, "ms": -3})
+MILLISECONDS = Unit("ms", {"ms": 0, "s": 3, "sec": 3})
+
+_MAX_CHARACTERS = 64
+_QUANTITY = r"([-+]?) ?([0-9.,][0-9.,_' ]*?)(?:e([-+]?[0-9]{1,3}))? ?([a-z][a-z/ ]*)?"
+
+
+class AmbiguousNumberError(ValueError):
+    """Text that means different numbers in different countries. The message gives both."""
+
+
+def read_quantity(text: str, unit: Unit) -> float | None:
+    """The number that `text` spells, in `unit`, or None when it spells none."""
+    if len(text) > _MAX_CHARACTERS:
+        return None
+    if text.isascii() and text.replace(".", "", 1).isdigit():
+        return float(text)
+    if not text.isascii():
+        from unicodedata import normalize
+
+        text = normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0x2019: "'"})
+    parts = re.fullmatch(_QUANTITY, " ".join(text.lower().split()))
+    if not parts:
+        return None
+    sign, digits, exponent, suffix = parts.groups("")
+    shift = unit.exponents.get(suffix.replace(" ", "")) if suffix else 0
+    decimal = _with_decimal_point(digits)
+    if shift is None or decimal is None:
+        return None
+    # Scaling in the exponent keeps "1.1 kHz" exactly 1100.
+    return float(f"{sign}{decimal}e{int(exponent or 0) + shift}")
+
+
+def _with_decimal_point(digits: str) -> str | None:
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", digits):
+        whole, fraction = digits.replace(",", ""), digits.replace(",", ".").rstrip("0").rstrip(".")
+        raise AmbiguousNumberError(
+            f"a comma can mark thousands or decimals; write {whole} or {fraction}"
+        )
+    if re.fullmatch(r"\d+[.,]?\d*|[.,]\d+", digits):
+        return digits.replace(",", ".")
+    grouped = r"([1-9]\d{0,2}([.,_' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?"
+    if parts := re.fullmatch(grouped, digits):
+        return f"{parts[1].replace(parts[2], '')}.{parts[3] or 0}"
+    return None

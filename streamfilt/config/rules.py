@@ -1,0 +1,253 @@
+"""What a key may hold. One rule reads a value, words its refusal and describes it to editors."""
+
+import math
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from numbers import Number as AnyNumber
+from typing import Any, NoReturn
+
+from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
+from pydantic_core import core_schema
+
+from streamfilt.config.faults import config_error, listed, near_match, shown, validation_error
+from streamfilt.config.limits import MAX_CHANNELS, check_entries
+from streamfilt.config.quantities import HERTZ, PLAIN, AmbiguousNumberError, Unit, read_quantity
+from streamfilt.errors import ConfigError, Problem
+
+JsonSchema = dict[str, Any]
+
+_NUMBER_TEXT: JsonSchema = {"type": "string", "pattern": r"^\s*[^0-9A-Za-z]{0,3}[0-9]"}
+
+
+def refuse(key: str, value: object, reason: str) -> NoReturn:
+    raise config_error([Problem((), f"{key} is {shown(value)}, but {reason}")])
+
+
+def plain(value: object) -> object:
+    """NumPy's scalars and arrays as Python's own, without importing NumPy."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray)
+
+
+def squeezed(name: str) -> str:
+    """A name without its case and separators, so that `High-Pass` is `highpass`."""
+    return "".join(filter(str.isalnum, name.lower()))
+
+
+class Rule:
+    """Goes in a field's `Annotated`, where it replaces pydantic's validation of the type.
+
+    That gives every key one set of spellings and messages, and keeps schemas cheap to build.
+    """
+
+    def __init__(self, description: str) -> None:
+        self.description = description
+
+    def read(self, key: str, value: object) -> Any:
+        """The normal form of `value`, or a `ConfigError` with paths from the value down."""
+        raise NotImplementedError
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        """The JSON Schemas of the values that `read` takes, the normal forms first."""
+        raise NotImplementedError
+
+    def __get_pydantic_core_schema__(
+        self, _source: object, handler: GetCoreSchemaHandler
+    ) -> core_schema.CoreSchema:
+        return core_schema.no_info_plain_validator_function(
+            partial(self._validate, handler.field_name or "value")
+        )
+
+    def _validate(self, key: str, value: object) -> Any:
+        try:
+            return self.read(key, value)
+        except ConfigError as error:
+            raise validation_error(error.problems) from None
+
+    def __get_pydantic_json_schema__(
+        self, _schema: core_schema.CoreSchema, handler: GetJsonSchemaHandler
+    ) -> JsonSchema:
+        forms = self.forms(handler)
+        return (forms[0] if len(forms) == 1 else {"anyOf": forms}) | {
+            "description": self.description
+        }
+
+
+class Number(Rule):
+    """A finite number from `least` to `most`; `above` is a bound that is itself excluded."""
+
+    def __init__(
+        self,
+        description: str,
+        unit: Unit = PLAIN,
+        *,
+        least: float = -math.inf,
+        above: float = -math.inf,
+        most: float = math.inf,
+        whole: bool = False,
+    ) -> None:
+        super().__init__(description)
+        self.unit, self.least, self.above, self.most, self.whole = unit, least, above, most, whole
+
+    @property
+    def allowed(self) -> str:
+        if self.least > -math.inf:
+            bounds = f"from {shown(self.least)} to {shown(self.most)}"
+        elif self.most < math.inf:
+            bounds = f"above {shown(self.above)} and at most {shown(self.most)}"
+        else:
+            bounds = f"above {shown(self.above)}"
+        return f"a {'whole ' * self.whole}number {bounds} {self.unit.symbol}".rstrip()
+
+    def read(self, key: str, value: object) -> Any:
+        value = plain(value)
+        try:
+            number = self._number(value)
+        except AmbiguousNumberError as ambiguity:
+            refuse(key, value, str(ambiguity))
+        in_range = number is not None and self.least <= number <= self.most and number > self.above
+        if number is None or not in_range or math.isinf(number) or (self.whole and number % 1):
+            refuse(key, value, f"it must be {self.allowed}")
+        return int(number) if self.whole else number + 0.0  # The sum turns -0.0 into 0.0.
+
+    def _number(self, value: Any) -> float | None:
+        if isinstance(value, str):
+            return read_quantity(value, self.unit)
+        if isinstance(value, bool) or not isinstance(value, int | float | AnyNumber):
+            return None
+        try:
+            return float(value)  # type: ignore[arg-type]
+        except (OverflowError, TypeError, ValueError):  # Huge, complex, or a signalling NaN.
+            return None
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        bounds = {"minimum": self.least, "exclusiveMinimum": self.above, "maximum": self.most}
+        finite = {name: bound for name, bound in bounds.items() if math.isfinite(bound)}
+        return [{"type": "integer" if self.whole else "number", **finite}, dict(_NUMBER_TEXT)]
+
+
+class Frequencies(Rule):
+    """One frequency, the two edges of a band, or (with both flags) either."""
+
+    _FREQUENCY = Number("", HERTZ, above=0)
+    _SEPARATOR = r"(?<=[0-9zZkK])\s*(?:-|\u2013|to|\.\.)\s*(?=[0-9.])"
+
+    def __init__(self, description: str, *, single: bool = False, band: bool = False) -> None:
+        super().__init__(description)
+        self.single, self.band = single, band
+
+    def read(self, key: str, value: object) -> Any:
+        edges: Any = plain(value)
+        if self.band and isinstance(edges, str) and len(edges) < 100:
+            parts = re.split(self._SEPARATOR, edges)
+            edges = parts if len(parts) == 2 else edges
+        if self.single and not is_list(edges):
+            return self._FREQUENCY.read(key, edges)
+        if not self.band:
+            refuse(key, edges, "only a bandpass or a bandstop takes more than one frequency")
+        if not is_list(edges) or len(edges) != 2:
+            refuse(key, edges, "a band needs two frequencies, as in [300, 3400]")
+        low, high = (self._FREQUENCY.read(f"an edge of {key}", edge) for edge in edges)
+        if low >= high:
+            refuse(key, (low, high), "the low edge must come first and be below the high edge")
+        return low, high
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        number, text = self._FREQUENCY.forms(handler)
+        edge = {"anyOf": self._FREQUENCY.forms(handler)}
+        pair = {"type": "array", "items": edge, "minItems": 2, "maxItems": 2}
+        return [number] * self.single + [pair] * self.band + [text]
+
+
+class Choice(Rule):
+    """One of some names, in any case and with any separators, or one of their aliases."""
+
+    def __init__(
+        self, description: str, names: Iterable[str], aliases: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__(description)
+        self.names = tuple(names)
+        self.spellings = {squeezed(name): name for name in self.names} | dict(aliases or {})
+
+    def read(self, key: str, value: object) -> Any:
+        reason = f"it must be {listed(self.names)}"
+        if isinstance(value, str):
+            if name := self.spellings.get(value) or self.spellings.get(squeezed(value)):
+                return name
+            if near := near_match(value, self.spellings):
+                reason += f"; did you mean {self.spellings[near]}?"
+        refuse(key, plain(value), reason)
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        return [{"type": "string", "enum": list(self.names)}, _any_spelling(self.spellings)]
+
+
+class Switch(Rule):
+    """True or false."""
+
+    _ON, _OFF = ("true", "yes", "on"), ("false", "no", "off")
+
+    def read(self, key: str, value: object) -> bool:
+        value = plain(value)
+        if isinstance(value, bool):
+            return value
+        if isinstance(value, str) and squeezed(value) in self._ON + self._OFF:
+            return squeezed(value) in self._ON
+        refuse(key, value, "it must be true or false")
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        return [{"type": "boolean"}, _any_spelling(self._ON + self._OFF)]
+
+
+class Channels(Rule):
+    """Channel numbers, counted from 1, or `all`."""
+
+    _CHANNEL = Number("", least=1, most=MAX_CHANNELS, whole=True)
+
+    def read(self, key: str, value: object) -> tuple[int, ...] | None:
+        entries: Any = plain(value)
+        if isinstance(entries, str) and squeezed(entries) == "all":
+            return None
+        # A bare 2 could be the second channel or the first two.
+        if not (is_list(entries) or isinstance(entries, set | frozenset)) or not entries:
+            refuse(key, entries, 'it must list channels from 1, as in [2] or [1, 2], or be "all"')
+        check_entries(key, len(entries))
+        numbers = sorted(self._CHANNEL.read(f"an entry of {key}", entry) for entry in entries)
+        if len(set(numbers)) < len(numbers):
+            refuse(key, entries, "it must name each channel once")
+        return tuple(numbers)
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        items = {"anyOf": self._CHANNEL.forms(handler)}
+        bounds = {"minItems": 1, "maxItems": MAX_CHANNELS, "uniqueItems": True}
+        return [{"type": "array", "items": items, **bounds}, _any_spelling(["all"])]
+
+
+class Device(Rule):
+    """An audio device's index, or a name. Digits alone are an index, as on the command line."""
+
+    _INDEX = Number("", least=0, most=9999, whole=True)
+
+    def read(self, key: str, value: object) -> Any:
+        value = os.fsdecode(value) if isinstance(value, os.PathLike) else plain(value)
+        if isinstance(value, str) and value.strip() and "\0" not in value:
+            if not value.strip().isdecimal():
+                return value
+        elif isinstance(value, bool) or not isinstance(value, int | float):
+            refuse(key, value, "it must be a device's name or index; see 'streamfilt devices'")
+        return self._INDEX.read(key, value)
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        return [{"type": "string", "minLength": 1}, self._INDEX.forms(handler)[0]]
+
+
+def _any_spelling(words: Iterable[str]) -> JsonSchema:
+    """Matches what `squeezed` turns into one of `words`. JSON Schema has no flag for case."""
+    gap = "[^0-9A-Za-z]*"
+    spelled = (gap.join(f"[{c.upper()}{c}]" if c.isalpha() else c for c in word) for word in words)
+    return {"type": "string", "pattern": f"^{gap}({'|'.join(spelled)}){gap}$"}
