@@ -1,0 +1,11 @@
+"""Pure maths: a stage and a sample rate in, second-order sections out.
+
+Importing this package loads NumPy alone, so a process that only runs a `Chain` stays light.
+"""
+
+from streamfilt.design.chain import Chain, Route, design_chain
+from streamfilt.design.filters import design_filter
+from streamfilt.design.result import Design
+from streamfilt.design.sections import decay_frames
+
+__all__ = ["Chain", "Design", "Route", "decay_frames", "design_chain", "design_filter"]

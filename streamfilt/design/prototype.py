@@ -1,0 +1,94 @@
+"""An analog lowpass prototype, cut into factors in the order that keeps rounding noise low."""
+
+import math
+from collections.abc import Iterable
+from itertools import zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+HALF_POWER_DB = 10 * math.log10(2)
+
+
+class Factor(NamedTuple):
+    """A pole with its conjugate, or a lone real pole, and the zeros that go with it."""
+
+    pole: complex
+    zero: float  # The zeros are at ±j times this, which is infinite for most families.
+    paired: bool
+    gain: float = 1.0  # At 0 rad/s.
+
+    @property
+    def poles(self) -> tuple[complex, ...]:
+        return (self.pole, self.pole.conjugate()) if self.paired else (self.pole,)
+
+
+class Prototype(NamedTuple):
+    """A lowpass with its cutoff at 1 rad/s and a peak gain of 1."""
+
+    factors: tuple[Factor, ...]
+    cutoff_db: float = -HALF_POWER_DB
+
+
+def factorise(poles: Iterable[complex], zeros: Iterable[complex] = ()) -> list[Factor]:
+    """Pair the roots: the sharpest poles get the nearest zeros, which tame their peaks most."""
+    poles = sorted(poles, key=_damping)
+    upper = [pole for pole in poles[: len(poles) // 2 * 2] if pole.imag > 0]
+    frequencies = sorted(zero.imag for zero in zeros if zero.imag > 0)
+    factors = [
+        Factor(complex(pole), float(zero), True)
+        for pole, zero in zip_longest(upper, frequencies, fillvalue=math.inf)
+    ]
+    if len(poles) % 2:
+        factors.append(Factor(complex(poles[-1].real), math.inf, False))
+    return factors
+
+
+def _damping(pole: complex) -> float:
+    return -pole.real / abs(pole)
+
+
+def arrange(factors: Iterable[Factor], dc_gain: float = 1.0) -> tuple[Factor, ...]:
+    """Order the factors, and spread the gain so that every partial cascade peaks at 1.
+
+    Noise made at a point of the cascade reaches the output times the peak of what came before
+    and the peak of what follows. Sorted by Q, a Chebyshev of order 32 makes that product 1e7; so
+    each place goes to the factor that keeps it least. Band transforms and the bilinear transform
+    only relabel frequencies, so an order found here serves every type, cutoff and sample rate.
+    """
+    factors = sorted(factors, key=lambda factor: -_damping(factor.pole))
+    levels = _log_magnitudes(factors)
+    waiting = list(range(len(factors)))
+    done, total = np.zeros(levels.shape[1]), levels.sum(axis=0)
+    arranged, spent = [], 1.0
+    while waiting:
+        trials = done + levels[waiting]
+        costs = trials.max(axis=1) + (total - trials).max(axis=1)
+        best = int(costs.round(6).argmin())  # Rounded so that a tie goes to the gentler factor.
+        done, factor = trials[best], factors[waiting.pop(best)]
+        gain = math.exp(-done.max()) if waiting else dc_gain
+        arranged.append(factor._replace(gain=gain / spent))
+        spent = gain
+    return tuple(arranged)
+
+
+def _log_magnitudes(factors: list[Factor]) -> "np.ndarray[tuple[int, ...], np.dtype[np.float64]]":
+    """A row for each factor, relative to 0 rad/s, on a grid that is dense around every pole."""
+    poles = np.array([[factor.pole] for factor in factors])
+    around_poles = poles.imag + poles.real * (np.arange(-24, 25) / 8)
+    s = 1j * np.concatenate([[0.0, 1e12], around_poles.ravel()])
+    rows = [
+        np.log(np.maximum(np.abs(1 + (s / factor.zero) ** 2), 1e-300))
+        - sum(np.log(np.abs(1 - s / pole)) for pole in factor.poles)
+        for factor in factors
+    ]
+    return np.array(rows)
+
+
+def loss_db(factors: Iterable[Factor], frequency: float) -> float:
+    """How far below 0 dB the cascade is at `frequency`, in rad/s, which must not be a zero."""
+    loss = 0.0
+    for factor in factors:
+        denominator = math.prod(abs(1 - 1j * frequency / pole) for pole in factor.poles)
+        loss -= math.log10(factor.gain * abs(1 - (frequency / factor.zero) ** 2) / denominator)
+    return 20 * loss

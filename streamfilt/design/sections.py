@@ -1,0 +1,107 @@
+"""Second-order sections: one by one as poles and zeros, and cascaded in SciPy's `sos` layout."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, NDArray
+
+Floats: TypeAlias = "NDArray[np.float64]"
+Complexes: TypeAlias = "NDArray[np.complex128]"
+Roots: TypeAlias = tuple[complex, ...]
+
+
+class Section(NamedTuple):
+    """Up to two poles, as many zeros, and the factor in front. Complex roots come in pairs."""
+
+    zeros: Roots
+    poles: Roots
+    gain: float
+
+    def coefficients(self) -> tuple[float, ...]:
+        """b0 b1 b2 1 a1 a2."""
+        b1, b2 = _expand(self.zeros)
+        return (self.gain, self.gain * b1, self.gain * b2, 1.0, *_expand(self.poles))
+
+
+def _expand(roots: Roots) -> tuple[float, float]:
+    first, second, *_ = (*roots, 0j, 0j)
+    # Adding zero turns -0.0, which would show in exports, into 0.0.
+    return -(first + second).real + 0.0, (first * second).real + 0.0
+
+
+def section_with_gain(zeros: Roots, poles: Roots, gain: float, at_z: complex) -> Section:
+    """The section with these roots whose magnitude is `gain` at the point `at_z`."""
+    for zero, pole in zip(zeros, poles, strict=True):
+        gain *= abs(at_z - pole) / abs(at_z - zero)
+    return Section(zeros, poles, gain)
+
+
+def as_sos(sections: Iterable[Section]) -> Floats:
+    """A new (n, 6) array, as `scipy.signal.sosfilt` takes it."""
+    return np.array([section.coefficients() for section in sections], float).reshape(-1, 6)
+
+
+def response(sos: Floats, frequencies_hz: ArrayLike, sample_rate: float) -> Complexes:
+    """The complex response of the coefficients as rounded, in the shape of `frequencies_hz`."""
+    values = _on_unit_circle(sos, frequencies_hz, sample_rate)
+    result: Complexes = (values[..., 0::2] / values[..., 1::2]).prod(axis=-1)
+    return result
+
+
+def _on_unit_circle(sos: Floats, frequencies_hz: ArrayLike, sample_rate: float) -> Complexes:
+    """c0 z + c1 + c2/z for each numerator and denominator in turn, along a new last axis.
+
+    Near z = 1 and z = -1 the three terms all but cancel, so the value is written as its offset
+    from the nearer of the two. That keeps a cutoff of 1 Hz accurate to the last digits.
+    """
+    c0, c1, c2 = sos.reshape(-1, 3).T
+    half = np.asarray(frequencies_hz, float)[..., None] * (math.pi / sample_rate)
+    sine, cosine = np.sin(half), np.cos(half)
+    low = np.abs(sine) < np.abs(cosine)
+    side = np.where(low, 1.0, -1.0)
+    real = (side * c0 + c1 + side * c2) - (c0 + c2) * (2 * side * np.where(low, sine, cosine) ** 2)
+    result: Complexes = real + (c0 - c2) * (2j * sine * cosine)
+    return result
+
+
+def group_delay_frames(sos: Floats, frequencies_hz: ArrayLike, sample_rate: float) -> Floats:
+    """The group delay. Every zero of our designs is on the unit circle, where it adds a half."""
+    _, _, _, _, a1, a2 = sos.T
+    cosine = np.cos(np.asarray(frequencies_hz, float)[..., None] * (2 * math.pi / sample_rate))
+    denominators = _on_unit_circle(sos, frequencies_hz, sample_rate)[..., 1::2]
+    # The slope of the phase of z + a1 + a2/z, which is 1 for a section without poles.
+    slopes = (1 - a2) * (1 + a1 * cosine + a2) / np.abs(denominators) ** 2
+    zero_count = np.where(sos[:, 2] != 0, 2, sos[:, 1] != 0)
+    result: Floats = (slopes - 1 + zero_count / 2).sum(axis=-1)
+    return result
+
+
+def is_stable(sos: Floats) -> bool:
+    """Whether the coefficients, as rounded, keep every pole inside the unit circle."""
+    return all(a2 < 1 and (1 - abs(a1)) + a2 > 0 for *_, a1, a2 in sos.tolist())
+
+
+def decay_frames(sos: Floats, decay_db: float) -> int:
+    """Frames for the slowest pole of a stable cascade to fall by `decay_db`; 0 without poles."""
+    radius = max((_pole_radius(a1, a2) for *_, a1, a2 in sos.tolist()), default=0.0)
+    if radius == 0:
+        return 0
+    return math.ceil(decay_db / (-20 * math.log10(min(radius, math.nextafter(1, 0)))))
+
+
+def _pole_radius(a1: float, a2: float) -> float:
+    discriminant = a1 * a1 - 4 * a2
+    return math.sqrt(a2) if discriminant < 0 else (abs(a1) + math.sqrt(discriminant)) / 2
+
+
+def decibels(values: ArrayLike) -> Floats:
+    """The magnitude in dB; minus infinity at a zero."""
+    with np.errstate(divide="ignore"):
+        result: Floats = 20 * np.log10(np.abs(values))
+    return result
