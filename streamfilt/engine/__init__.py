@@ -1,0 +1,20 @@
+"""Blocks in, blocks out. Importing this package loads NumPy alone."""
+
+from streamfilt.engine.backends import backend_description
+from streamfilt.engine.formats import ENCODINGS, SampleFormat
+from streamfilt.engine.oneshot import highpass
+from streamfilt.engine.plan import Plan, prepare
+from streamfilt.engine.processor import Processor
+from streamfilt.engine.transcoder import Levels, Transcoder
+
+__all__ = [
+    "ENCODINGS",
+    "Levels",
+    "Plan",
+    "Processor",
+    "SampleFormat",
+    "Transcoder",
+    "backend_description",
+    "highpass",
+    "prepare",
+]

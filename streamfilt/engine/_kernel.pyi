@@ -1,0 +1,21 @@
+from typing import final
+
+PATHS: tuple[str, ...]
+"""The instruction sets that this processor can run, fastest first."""
+
+FORMATS: tuple[str, ...]
+"""The encodings that `transcode` takes, by index, in the machine's byte order."""
+
+@final
+class Cascade:
+    """Second-order sections with their state, for interleaved channels."""
+
+    def __new__(cls, table: object, literal: bool, path: str, /) -> Cascade: ...
+    def set_state(self, values: object, /) -> None: ...
+    def process(self, block: object, out: object, history: object, position: int, /) -> int:
+        """Filter floats; return the count of non-finite ones, or -1 for an unfit array."""
+
+    def transcode(
+        self, data: object, source: int, out: object, target: int, /
+    ) -> tuple[float, float, float, float, int, int]:
+        """Decode, filter and encode; return the fields of `formats.Tally`."""

@@ -1,0 +1,101 @@
+"""How samples are stored, and their conversion in NumPy, which serves every format."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Larger values are no audio, and the float32 history could not hold them.
+LARGEST_SAMPLE = float(np.finfo(np.float32).max)
+
+
+class SampleFormat(NamedTuple):
+    """`width` bytes a sample, of which `bits` count: the high ones, unless `low_aligned`."""
+
+    kind: Literal["int", "uint", "float"]
+    width: int
+    bits: int
+    big_endian: bool = False
+    low_aligned: bool = False
+
+
+ENCODINGS = {
+    "pcm8": SampleFormat("uint", 1, 8),
+    "pcm16": SampleFormat("int", 2, 16),
+    "pcm24": SampleFormat("int", 3, 24),
+    "pcm32": SampleFormat("int", 4, 32),
+    "float32": SampleFormat("float", 4, 32),
+    "float64": SampleFormat("float", 8, 64),
+}
+
+
+class Tally(NamedTuple):
+    """What one conversion saw. Energy is the sum of squares; `peak_out` is before clipping."""
+
+    peak_in: float = 0.0
+    energy_in: float = 0.0
+    peak_out: float = 0.0
+    energy_out: float = 0.0
+    clipped: int = 0
+    nonfinite: int = 0
+
+
+def zero_nonfinite(samples: NDArray[np.floating[Any]]) -> int:
+    """Replace NaN, infinity and anything past float32's range by zero, and count them."""
+    bad = ~(np.abs(samples) <= LARGEST_SAMPLE)
+    samples[bad] = 0
+    return int(np.count_nonzero(bad))
+
+
+def convert(data: Any, source: SampleFormat, out: Any, target: SampleFormat) -> Tally:
+    """Convert the samples in one bytes-like object into another, rounding and clipping PCM."""
+    samples = _decode(np.frombuffer(data, np.uint8), source)
+    nonfinite = zero_nonfinite(samples) if source.kind == "float" else 0
+    peak = float(max(samples.max(initial=0), -samples.min(initial=0)))
+    energy = float(np.einsum("i,i", samples, samples))
+    stored = np.frombuffer(out, np.uint8)[: len(samples) * target.width]
+    return Tally(peak, energy, peak, energy, _encode(samples, stored, target), nonfinite)
+
+
+def _dtype(form: SampleFormat, kind: str, width: int) -> np.dtype[Any]:
+    return np.dtype(f"{'>' if form.big_endian else '<'}{kind}{width}")
+
+
+def _word_bytes(form: SampleFormat) -> int:
+    """The smallest integer type that holds a sample."""
+    return 1 << (form.width - 1).bit_length()
+
+
+def _high_bytes(words: NDArray[Any], form: SampleFormat) -> NDArray[np.uint8]:
+    table = words.view(np.uint8).reshape(-1, words.itemsize)
+    return table[:, : form.width] if form.big_endian else table[:, -form.width :]
+
+
+def _decode(stored: NDArray[np.uint8], form: SampleFormat) -> NDArray[np.float64]:
+    if form.kind == "float":
+        with np.errstate(invalid="ignore"):  # Widening a signalling NaN would warn.
+            return stored.view(_dtype(form, "f", form.width)).astype(np.float64)
+    # With the sample in a word's high bits, one scale fits every depth.
+    words = np.zeros(len(stored) // form.width, _dtype(form, "i", _word_bytes(form)))
+    _high_bytes(words, form)[...] = stored.reshape(-1, form.width)
+    if form.low_aligned:
+        words <<= 8 * form.width - form.bits
+    if form.kind == "uint":
+        words ^= np.iinfo(words.dtype).min
+    return np.multiply(words, 2.0 ** (1 - 8 * words.itemsize), dtype=np.float64)
+
+
+def _encode(samples: NDArray[np.float64], stored: NDArray[np.uint8], form: SampleFormat) -> int:
+    if form.kind == "float":
+        stored.view(_dtype(form, "f", form.width))[...] = samples
+        return 0
+    full_scale = 2.0 ** (form.bits - 1)
+    steps = np.rint(samples * full_scale)
+    # Past 53 bits a double cannot hold full scale less one.
+    limited = steps.clip(-full_scale, min(full_scale - 1, np.nextafter(full_scale, 0)))
+    words = limited.astype(_dtype(form, "i", _word_bytes(form)))
+    words <<= 8 * words.itemsize - (8 * form.width if form.low_aligned else form.bits)
+    if form.kind == "uint":
+        words ^= np.iinfo(words.dtype).min
+    stored.reshape(-1, form.width)[...] = _high_bytes(words, form)
+    return int(np.count_nonzero(limited != steps))

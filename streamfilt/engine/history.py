@@ -1,0 +1,31 @@
+"""Recent input, so that a new filter can start as if it had always been running."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+WARM_UP_S = 2.5  # A design that decays by 120 dB in 2 s has then decayed by 150 dB.
+MAX_BYTES = 64 << 20
+_MIN_FRAMES = 4096
+_SPARE = 8  # An eighth more, which `process` can fill while another thread reads the rest.
+
+
+class History:
+    """A ring of float32 frames. The back ends write it; any thread may read it.
+
+    The writer moves `claimed` forward before it overwrites anything, so a reader can tell
+    afterwards whether what it copied was still whole.
+    """
+
+    def __init__(self, sample_rate: float, channels: int) -> None:
+        affordable = MAX_BYTES // (4 * channels) * _SPARE // (_SPARE + 1)
+        self.reach = min(max(round(WARM_UP_S * sample_rate), _MIN_FRAMES), affordable)
+        self._frames = np.zeros((self.reach + self.reach // _SPARE, channels), np.float32)
+        self.ring = self._frames.data  # The kernel opens a memoryview fastest.
+        self.claimed = 0
+
+    def read(self, start: int, end: int) -> NDArray[np.float32] | None:
+        """A copy of the stream's frames from `start` to `end`, or None once they are gone."""
+        first = start % len(self._frames)
+        head = self._frames[first : first + end - start]
+        frames = np.concatenate([head, self._frames[: end - start - len(head)]])
+        return frames if self.claimed - start <= len(self._frames) else None

@@ -1,0 +1,190 @@
+/* Takes a block through a cascade a tile at a time: decode, inspect, remember, filter, encode. */
+#include <stdlib.h>
+
+#include "kernel.h"
+
+#define TILE_SAMPLES 1024
+#define MIN_TILE_FRAMES 32 /* Fewer would not repay fetching a section into registers. */
+#define TILES_BETWEEN_FLUSHES 8
+#define CACHE_LINE 64
+#define INAUDIBLE 1e-150 /* Even its square is a normal number. */
+
+static size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
+
+static size_t frames_per_vector(Form form) { return form == MONO ? 4 : form == STEREO ? 2 : 1; }
+
+/* The row of a [channels][depth] table that a lane of a section takes; -1 for an idle lane. */
+static ptrdiff_t table_row(const Cascade *cascade, size_t section, size_t lane) {
+    size_t channel = section / cascade->depth * LANES + lane;
+    if (frames_per_vector(cascade->form) > 1) channel %= cascade->channels;
+    if (channel >= cascade->channels) return -1;
+    return (ptrdiff_t)(channel * cascade->depth + section % cascade->depth);
+}
+
+int cascade_init(Cascade *cascade, const Path *path, const double *table, size_t channels,
+                 size_t depth, int literal) {
+    cascade->path = path;
+    cascade->form = literal ? LITERAL : channels == 1 ? MONO : channels == 2 ? STEREO : DIRECT;
+    cascade->channels = channels;
+    cascade->depth = depth;
+    cascade->groups = (channels + LANES - 1) / LANES;
+    cascade->tile_frames = TILE_SAMPLES / channels / 16 * 16;
+    if (cascade->tile_frames < MIN_TILE_FRAMES) cascade->tile_frames = MIN_TILE_FRAMES;
+
+    size_t tile_samples = cascade->tile_frames * channels, count = cascade->groups * depth;
+    char *memory = calloc(CACHE_LINE + tile_samples * sizeof(double) + count * sizeof(Section), 1);
+    if (!(cascade->memory = memory)) return 0;
+    cascade->tile = (double *)(memory + CACHE_LINE - (uintptr_t)memory % CACHE_LINE);
+    cascade->sections = (Section *)(cascade->tile + tile_samples);
+
+    for (size_t i = 0; i < count; i++)
+        for (size_t lane = 0; lane < LANES; lane++) {
+            ptrdiff_t row = table_row(cascade, i, lane);
+            for (int k = 0; row >= 0 && k < COEFFICIENTS; k++)
+                cascade->sections[i].coefficient[k][lane] = table[row * COEFFICIENTS + k];
+        }
+    return 1;
+}
+
+void cascade_free(Cascade *cascade) { free(cascade->memory); }
+
+void cascade_set_state(Cascade *cascade, const double *values) {
+    for (size_t i = 0; i < cascade->groups * cascade->depth; i++)
+        for (size_t lane = 0; lane < LANES; lane++) {
+            ptrdiff_t row = table_row(cascade, i, lane);
+            for (int k = 0; row >= 0 && k < STATES; k++)
+                cascade->sections[i].state[k][lane] = values[row * STATES + k];
+        }
+}
+
+/* Runs a pass on a last vector of which only `used` lanes are samples. The padding lies in the
+ * future and cannot reach them, so the state only has to be slid back by its length. */
+static void filter_remainder(const Path *path, Pass pass, size_t used) {
+    double vector[LANES] = {0}, timeline[2][STATES][2 * LANES], *out = pass.out;
+    for (int i = 0; i < pass.count; i++)
+        for (int k = 0; k < STATES; k++)
+            memcpy(timeline[i][k], pass.sections[i].state[k], sizeof vector);
+    memcpy(vector, pass.in, used * sizeof *vector);
+    pass.in = pass.out = vector;
+    pass.vectors = 1;
+    path->filter(&pass);
+    memcpy(out, vector, used * sizeof *vector);
+    for (int i = 0; i < pass.count; i++)
+        for (int k = 0; k < STATES; k++) {
+            memcpy(timeline[i][k] + LANES, pass.sections[i].state[k], sizeof vector);
+            memcpy(pass.sections[i].state[k], timeline[i][k] + used, sizeof vector);
+        }
+}
+
+static void filter_tile(Cascade *cascade, const double *in, double *out, size_t frames) {
+    size_t step = frames_per_vector(cascade->form), channels = cascade->channels;
+    size_t remainder = frames % step * channels;
+    Pass pass = {.form = cascade->form, .vectors = frames / step, .stride = step * channels};
+    if (!cascade->depth && in != out) memcpy(out, in, frames * channels * sizeof *out);
+    for (size_t done = 0; done < cascade->depth; done += 2) {
+        pass.count = (int)smaller(2, cascade->depth - done);
+        const double *from = done ? cascade->tile : in;
+        double *to = done + 2 < cascade->depth ? cascade->tile : out;
+        for (size_t group = 0; group < cascade->groups; group++) {
+            pass.width = (int)smaller(LANES, channels - group * LANES);
+            pass.sections = cascade->sections + group * cascade->depth + done;
+            pass.in = from + group * LANES;
+            pass.out = to + group * LANES;
+            cascade->path->filter(&pass);
+        }
+        if (remainder) {
+            pass.in += pass.vectors * pass.stride;
+            pass.out += pass.vectors * pass.stride;
+            filter_remainder(cascade->path, pass, remainder);
+        }
+    }
+}
+
+/* Ends a decay before it reaches the subnormal numbers, which are slow and can circle for ever,
+ * and clears an overflow. Each lane is a recurrence of its own, so lanes are judged singly. */
+static void flush_state(Cascade *cascade) {
+    for (size_t i = 0; i < cascade->groups * cascade->depth; i++) {
+        double(*state)[LANES] = cascade->sections[i].state;
+        for (int lane = 0; lane < LANES; lane++) {
+            double size = fabs(state[Y1][lane]) + fabs(state[Y2][lane]);
+            if (!(size >= INAUDIBLE && size <= DBL_MAX)) state[Y1][lane] = state[Y2][lane] = 0;
+        }
+    }
+}
+
+static size_t zero_nonfinite(const double *in, double *out, size_t count) {
+    size_t found = 0;
+    for (size_t i = 0; i < count; i++) {
+        int finite = fabs(in[i]) <= FLT_MAX;
+        out[i] = finite ? in[i] : 0;
+        found += !finite;
+    }
+    return found;
+}
+
+/* Limits samples to what PCM can hold, and counts those that would have rounded past it. */
+static size_t clip(Format format, double *samples, size_t count, double peak) {
+    double step = 1.0 / (double)(1ull << (8 * sample_bytes(format) - 1)), top = 1 - step;
+    size_t clipped = 0;
+    for (size_t i = 0; peak > top && i < count; i++) {
+        double x = samples[i];
+        clipped += (x >= top + step / 2) | (x < -1 - step / 2);
+        samples[i] = x > top ? top : x < -1 ? -1 : x;
+    }
+    return clipped;
+}
+
+static void remember(const Cascade *cascade, const Run *run, const double *samples, size_t done,
+                     size_t frames) {
+    if (run->frames - done - frames >= run->history_frames) return; /* It would be overwritten. */
+    size_t at = (run->history_start + done) % run->history_frames, channels = cascade->channels;
+    while (frames) {
+        size_t part = smaller(frames, run->history_frames - at);
+        char *ring = (char *)(run->history + at * channels);
+        cascade->path->encode(FLOAT32, samples, ring, part * channels);
+        samples += part * channels;
+        frames -= part;
+        at = 0;
+    }
+}
+
+static int holds_doubles(Format format, const void *memory) {
+    return format == FLOAT64 && (uintptr_t)memory % sizeof(double) == 0;
+}
+
+static void run_tile(Cascade *cascade, Run *run, size_t done, size_t frames) {
+    const Path *path = cascade->path;
+    size_t first = done * cascade->channels, count = frames * cascade->channels;
+    const char *source = run->in + first * sample_bytes(run->in_format);
+    char *target = run->out + first * sample_bytes(run->out_format);
+    double *tile = cascade->tile;
+    const double *in = holds_doubles(run->in_format, source) ? (const double *)source : tile;
+    double *out = holds_doubles(run->out_format, target) ? (double *)target : tile;
+
+    if (in == tile) path->decode(run->in_format, source, tile, count);
+    if (run->in_format >= FLOAT32 && !path->all_finite(in, count)) {
+        run->nonfinite += zero_nonfinite(in, tile, count);
+        in = tile;
+    }
+    if (run->history) remember(cascade, run, in, done, frames);
+    if (run->metered) {
+        Level level = path->measure(in, count);
+        merge_level(&run->before, level.peak, level.energy);
+    }
+    filter_tile(cascade, in, out, frames);
+    if (run->metered) {
+        Level level = path->measure(out, count);
+        merge_level(&run->after, level.peak, level.energy);
+        if (run->out_format < FLOAT32)
+            run->clipped += clip(run->out_format, out, count, level.peak);
+    }
+    if (out == tile) path->encode(run->out_format, tile, target, count);
+}
+
+void cascade_run(Cascade *cascade, Run *run) {
+    for (size_t done = 0, tiles = 1; done < run->frames; done += cascade->tile_frames, tiles++) {
+        run_tile(cascade, run, done, smaller(cascade->tile_frames, run->frames - done));
+        if (tiles % TILES_BETWEEN_FLUSHES == 0) flush_state(cascade);
+    }
+    flush_state(cascade);
+}

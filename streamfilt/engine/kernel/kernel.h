@@ -1,0 +1,127 @@
+/* Types shared by the kernel's parts.
+ *
+ *   module.c    the Python binding: checks every buffer, releases the GIL
+ *   cascade.c   walks a block in tiles that stay in the first-level cache
+ *   sections.h  the filter loops, with their mathematics
+ *   samples.h   the loops that decode, inspect and encode samples
+ *   vector.h    four doubles, in AVX2 or in plain C
+ *   path_*.c    those loops, compiled once for each instruction set
+ */
+#ifndef STREAMFILT_KERNEL_H
+#define STREAMFILT_KERNEL_H
+
+#include <float.h>
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))
+#define HAVE_X86_PATHS 1
+#else
+#define HAVE_X86_PATHS 0
+#endif
+
+/* Function attributes for an instruction set. MSVC accepts any intrinsic without being told. */
+#if defined(__GNUC__) || defined(__clang__)
+#define COMPILED_FOR(features) __attribute__((target(features)))
+#else
+#define COMPILED_FOR(features)
+#endif
+
+#define LANES 4
+
+/* A section's numerator B(z), its denominator A(z), and A's look-ahead forms (sections.h). */
+enum { B0, B1, B2, A1, A2, P1, P2, Q1, Q2, COEFFICIENTS };
+
+/* The last vectors of a section's input X, intermediate signals U and V, and output Y. */
+enum { X1, X2, U1, V1, Y1, Y2, STATES };
+
+typedef struct {
+    double coefficient[COEFFICIENTS][LANES];
+    double state[STATES][LANES];
+} Section;
+
+/* What the four lanes of a vector hold, and which recurrence runs on them. */
+typedef enum {
+    MONO,    /* four frames of one channel */
+    STEREO,  /* two frames of two channels */
+    DIRECT,  /* one frame of up to four channels */
+    LITERAL, /* the same, with every operation in the order of scipy.signal.sosfilt */
+} Form;
+
+/* One or two sections, run over up to four neighbouring channels of interleaved samples. */
+typedef struct {
+    Form form;
+    int width; /* lanes in use */
+    int count; /* sections */
+    Section *sections;
+    const double *in;
+    double *out;
+    size_t vectors;
+    size_t stride; /* samples from one vector to the next */
+} Pass;
+
+/* In the machine's byte order. `_kernel.FORMATS` lists them in this order. */
+typedef enum { PCM16, PCM24, PCM32, FLOAT32, FLOAT64, FORMATS } Format;
+
+static inline size_t sample_bytes(Format format) {
+    static const unsigned char bytes[FORMATS] = {2, 3, 4, 4, 8};
+    return bytes[format];
+}
+
+typedef struct {
+    double peak, energy;
+} Level;
+
+static inline void merge_level(Level *level, double peak, double energy) {
+    if (peak > level->peak) level->peak = peak;
+    level->energy += energy;
+}
+
+/* The loops for one instruction set. */
+typedef struct {
+    const char *name;
+    void (*filter)(const Pass *pass);
+    void (*decode)(Format format, const char *bytes, double *samples, size_t count);
+    void (*encode)(Format format, const double *samples, char *bytes, size_t count);
+    int (*all_finite)(const double *samples, size_t count);
+    Level (*measure)(const double *samples, size_t count);
+} Path;
+
+extern const Path path_portable, path_avx2, path_avx512;
+
+typedef struct {
+    const Path *path;
+    Form form;
+    size_t channels;
+    size_t depth;      /* sections a channel */
+    size_t groups;     /* sets of four channels */
+    Section *sections; /* [groups][depth] */
+    double *tile;
+    size_t tile_frames;
+    void *memory;
+} Cascade;
+
+/* One block's way through a cascade. `in` and `out` are the same memory or do not overlap. */
+typedef struct {
+    const char *in;
+    char *out;
+    Format in_format, out_format;
+    size_t frames;
+    float *history; /* a ring that receives the input, or NULL */
+    size_t history_frames, history_start;
+    int metered; /* must be set for PCM output: the peak decides whether to clip */
+    Level before, after;
+    size_t clipped, nonfinite;
+} Run;
+
+/* `table` is [channels][depth][COEFFICIENTS]. Returns 0 when memory is short. */
+int cascade_init(Cascade *cascade, const Path *path, const double *table, size_t channels,
+                 size_t depth, int literal);
+void cascade_free(Cascade *cascade);
+/* `values` is [channels][depth][STATES]: each signal's past, taken as constant. */
+void cascade_set_state(Cascade *cascade, const double *values);
+void cascade_run(Cascade *cascade, Run *run);
+
+#endif

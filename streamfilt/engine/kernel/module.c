@@ -1,0 +1,236 @@
+/* The Python binding; `_kernel.pyi` documents it. No size is taken on trust: every count that
+ * reaches the loops is derived here from a buffer's own length. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "kernel.h"
+
+#if HAVE_X86_PATHS && defined(_MSC_VER)
+#include <intrin.h>
+#endif
+
+#define MAX_CHANNELS 65535
+
+/* Taking the GIL back can cost a whole switch interval, far more than a small block's work. */
+#define WORK_WORTH_RELEASING_THE_GIL 16384
+
+static const Path *paths[3]; /* those that this processor can run, fastest first */
+static int path_count;
+
+static void find_paths(void) {
+    path_count = 0;
+#if HAVE_X86_PATHS
+#ifdef _MSC_VER
+    int basic[4], extended[4];
+    __cpuid(basic, 1);
+    __cpuidex(extended, 7, 0);
+    unsigned long long saved = basic[2] & 1 << 27 ? _xgetbv(0) : 0; /* registers the OS keeps */
+    int avx2 = (saved & 0x06) == 0x06 && basic[2] & 1 << 12 && extended[1] & 1 << 5;
+    int avx512 = (saved & 0xE6) == 0xE6 && (extended[1] & 0xC0030000u) == 0xC0030000u;
+#else
+    int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    int avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+                 __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq");
+#endif
+    if (avx2 && avx512) paths[path_count++] = &path_avx512;
+    if (avx2) paths[path_count++] = &path_avx2;
+#endif
+    paths[path_count++] = &path_portable;
+}
+
+typedef struct {
+    PyObject_HEAD
+    Cascade cascade;
+} CascadeObject;
+
+static Cascade *cascade_of(PyObject *self) { return &((CascadeObject *)self)->cascade; }
+
+static PyObject *refuse(const char *message) {
+    PyErr_SetString(PyExc_ValueError, message);
+    return NULL;
+}
+
+/* Views a C-contiguous array of native floats, and returns their format; else FORMATS. The
+ * caller releases a zero-initialized view either way. */
+static Format view_floats(PyObject *object, Py_buffer *view, int flags) {
+    if (PyObject_GetBuffer(object, view, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) < 0) {
+        PyErr_Clear();
+        return FORMATS;
+    }
+    if (!view->format || !view->format[0] || view->format[1]) return FORMATS;
+    Format format = view->format[0] == 'f' ? FLOAT32 : view->format[0] == 'd' ? FLOAT64 : FORMATS;
+    if (format == FORMATS || (uintptr_t)view->buf % sample_bytes(format)) return FORMATS;
+    return format;
+}
+
+static int view_table(PyObject *object, Py_buffer *view, Py_ssize_t columns) {
+    return view_floats(object, view, 0) == FLOAT64 && view->ndim == 3 && view->shape[2] == columns;
+}
+
+static int holds_frames(const Py_buffer *view, size_t channels) {
+    return view->ndim == 2 ? (size_t)view->shape[1] == channels : view->ndim == 1 && channels == 1;
+}
+
+static int overlap_in_part(const Py_buffer *a, const Py_buffer *b) {
+    uintptr_t first = (uintptr_t)a->buf, second = (uintptr_t)b->buf;
+    if (first == second && a->len == b->len) return 0;
+    return first < second + (size_t)b->len && second < first + (size_t)a->len;
+}
+
+static void execute(Cascade *cascade, Run *run) {
+    if (run->frames * cascade->channels * (cascade->depth + 1) < WORK_WORTH_RELEASING_THE_GIL) {
+        cascade_run(cascade, run);
+    } else {
+        Py_BEGIN_ALLOW_THREADS
+        cascade_run(cascade, run);
+        Py_END_ALLOW_THREADS
+    }
+}
+
+static PyObject *cascade_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
+    PyObject *table, *self = NULL;
+    const char *name;
+    const Path *path = NULL;
+    int literal;
+    Py_buffer view = {0};
+    (void)keywords;
+    if (!PyArg_ParseTuple(args, "Ops", &table, &literal, &name)) return NULL;
+    for (int i = 0; i < path_count; i++)
+        if (!strcmp(name, paths[i]->name)) path = paths[i];
+    if (!path) return refuse("this processor cannot run that path");
+    if (!view_table(table, &view, COEFFICIENTS) || !view.shape[0] || view.shape[0] > MAX_CHANNELS) {
+        refuse("the table must be contiguous float64 of shape (channels, sections, 9)");
+    } else if ((self = PyType_GenericAlloc(type, 0)) &&
+               !cascade_init(cascade_of(self), path, view.buf, (size_t)view.shape[0],
+                             (size_t)view.shape[1], literal)) {
+        Py_CLEAR(self);
+        PyErr_NoMemory();
+    }
+    PyBuffer_Release(&view);
+    return self;
+}
+
+static void cascade_dealloc(PyObject *self) {
+    PyObject *type = (PyObject *)Py_TYPE(self);
+    cascade_free(cascade_of(self));
+    PyObject_Free(self);
+    Py_DECREF(type);
+}
+
+static PyObject *set_state(PyObject *self, PyObject *values) {
+    Cascade *cascade = cascade_of(self);
+    Py_buffer view = {0};
+    int fits = view_table(values, &view, STATES) && (size_t)view.shape[0] == cascade->channels &&
+               (size_t)view.shape[1] == cascade->depth;
+    if (fits) cascade_set_state(cascade, view.buf);
+    PyBuffer_Release(&view);
+    if (!fits) return refuse("the state must be contiguous float64 of shape (channels, sections, 6)");
+    Py_RETURN_NONE;
+}
+
+static PyObject *process(PyObject *self, PyObject *const *args, Py_ssize_t count) {
+    Cascade *cascade = cascade_of(self);
+    Py_buffer in = {0}, out = {0}, ring = {0};
+    Run run = {0};
+    if (count != 4) return refuse("process takes a block, its output, a history and a position");
+    unsigned long long position = PyLong_AsUnsignedLongLong(args[3]);
+    if (position == (unsigned long long)-1 && PyErr_Occurred()) return NULL;
+
+    run.in_format = view_floats(args[0], &in, 0);
+    run.out_format = view_floats(args[1], &out, PyBUF_WRITABLE);
+    int fits = run.in_format != FORMATS && run.out_format == run.in_format &&
+               holds_frames(&in, cascade->channels) && holds_frames(&out, cascade->channels) &&
+               in.ndim == out.ndim && in.len == out.len && !overlap_in_part(&in, &out);
+    if (fits && args[2] != Py_None) {
+        fits = view_floats(args[2], &ring, PyBUF_WRITABLE) == FLOAT32 &&
+               holds_frames(&ring, cascade->channels) && ring.shape[0] > 0;
+        if (fits) {
+            run.history = ring.buf;
+            run.history_frames = (size_t)ring.shape[0];
+            run.history_start = (size_t)(position % run.history_frames);
+        }
+    }
+    if (fits) {
+        run.in = in.buf;
+        run.out = out.buf;
+        run.frames = (size_t)in.shape[0];
+        execute(cascade, &run);
+    }
+    PyBuffer_Release(&in);
+    PyBuffer_Release(&out);
+    PyBuffer_Release(&ring);
+    return PyLong_FromSsize_t(fits ? (Py_ssize_t)run.nonfinite : -1);
+}
+
+static PyObject *transcode(PyObject *self, PyObject *args) {
+    Cascade *cascade = cascade_of(self);
+    Py_buffer in, out;
+    int from, to;
+    Run run = {.metered = 1};
+    if (!PyArg_ParseTuple(args, "y*iw*i", &in, &from, &out, &to)) return NULL;
+    int fits = from >= 0 && from < FORMATS && to >= 0 && to < FORMATS;
+    if (fits) {
+        run.in = in.buf;
+        run.out = out.buf;
+        run.in_format = (Format)from;
+        run.out_format = (Format)to;
+        size_t in_frame = cascade->channels * sample_bytes(run.in_format);
+        size_t out_frame = cascade->channels * sample_bytes(run.out_format);
+        run.frames = (size_t)in.len / in_frame;
+        fits = (size_t)in.len % in_frame == 0 && (size_t)out.len / out_frame >= run.frames &&
+               !overlap_in_part(&in, &out);
+    }
+    if (fits) execute(cascade, &run);
+    PyBuffer_Release(&in);
+    PyBuffer_Release(&out);
+    if (!fits) return refuse("transcode needs known formats, whole frames, and room for them");
+    return Py_BuildValue("ddddnn", run.before.peak, run.before.energy, run.after.peak,
+                         run.after.energy, (Py_ssize_t)run.clipped, (Py_ssize_t)run.nonfinite);
+}
+
+static PyMethodDef methods[] = {
+    {"process", (PyCFunction)(void (*)(void))process, METH_FASTCALL, NULL},
+    {"transcode", transcode, METH_VARARGS, NULL},
+    {"set_state", set_state, METH_O, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyType_Slot slots[] = {
+    {Py_tp_new, (void *)cascade_new},
+    {Py_tp_dealloc, (void *)cascade_dealloc},
+    {Py_tp_methods, methods},
+    {0, NULL},
+};
+
+static PyType_Spec spec = {"streamfilt.engine._kernel.Cascade", sizeof(CascadeObject), 0,
+                           Py_TPFLAGS_DEFAULT, slots};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1};
+
+/* Adds a new reference, which may be NULL after an error, to the module. */
+static int publish(PyObject *module, const char *name, PyObject *value) {
+    int added = PyModule_AddObjectRef(module, name, value) == 0;
+    Py_XDECREF(value);
+    return added;
+}
+
+static PyObject *path_names(void) {
+    PyObject *names = PyTuple_New(path_count);
+    for (int i = 0; names && i < path_count; i++) {
+        PyObject *name = PyUnicode_FromString(paths[i]->name);
+        if (!name || PyTuple_SetItem(names, i, name) < 0) Py_CLEAR(names);
+    }
+    return names;
+}
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    PyObject *module = PyModule_Create(&definition);
+    find_paths();
+    if (module && publish(module, "Cascade", PyType_FromSpec(&spec)) &&
+        publish(module, "PATHS", path_names()) &&
+        publish(module, "FORMATS",
+                Py_BuildValue("sssss", "pcm16", "pcm24", "pcm32", "float32", "float64")))
+        return module;
+    Py_XDECREF(module);
+    return NULL;
+}

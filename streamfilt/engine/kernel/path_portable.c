@@ -1,0 +1,8 @@
+/* The loops in plain C, for any processor. */
+#define TARGET
+#include "vector.h"
+
+#include "samples.h"
+#include "sections.h"
+
+DEFINE_PATH(portable);

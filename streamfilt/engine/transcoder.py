@@ -1,0 +1,131 @@
+"""Stored samples in, stored samples out: decoding, dither, rounding, clipping and metering."""
+
+import functools
+import math
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamfilt.engine import backends
+from streamfilt.engine.backends import Floats
+from streamfilt.engine.formats import ENCODINGS, SampleFormat, Tally, convert
+from streamfilt.engine.processor import Processor
+from streamfilt.engine.tables import Doubles
+
+_DOUBLES = SampleFormat("float", 8, 64, big_endian=sys.byteorder == "big")
+_SAMPLES_IN_CACHE = 32768
+_DITHER_SEED = 0
+
+if backends.KERNEL_PATHS:
+    from streamfilt.engine import _kernel
+
+
+class Levels(NamedTuple):
+    """Over all channels, as fractions of full scale. `peak_out` is taken before clipping."""
+
+    peak_in: float
+    rms_in: float
+    peak_out: float
+    rms_out: float
+    clipped: int
+    nonfinite: int
+
+
+@functools.cache
+def _kernel_formats(backend: str) -> dict[SampleFormat, int]:
+    if backend == backends.SCIPY or sys.byteorder != "little":
+        return {}
+    return {ENCODINGS[name]: code for code, name in enumerate(_kernel.FORMATS)}
+
+
+class Transcoder:
+    """Converts one stream, in order, and keeps its levels.
+
+    `dither` adds triangular noise of one step either way before rounding to PCM. The noise
+    depends on a sample's place in the stream alone, so every run gives the same bytes.
+    """
+
+    def __init__(
+        self, source: SampleFormat, target: SampleFormat, channels: int, *, dither: bool = False
+    ) -> None:
+        self._source, self._target, self._channels = source, target, channels
+        self._backend = backends.chosen_backend()
+        self._codes = _kernel_formats(self._backend)
+        dither = dither and target.kind != "float"
+        self._noise = np.random.PCG64(_DITHER_SEED) if dither else None
+        self._one_pass = source in self._codes and target in self._codes and not dither
+        self._samples_in = self._samples_out = self._clipped = self._nonfinite = 0
+        self._peak_in = self._energy_in = self._peak_out = self._energy_out = 0.0
+
+    @property
+    def levels(self) -> Levels:
+        rms_in = math.sqrt(self._energy_in / max(self._samples_in, 1))
+        rms_out = math.sqrt(self._energy_out / max(self._samples_out, 1))
+        return Levels(
+            self._peak_in, rms_in, self._peak_out, rms_out, self._clipped, self._nonfinite
+        )
+
+    def run(self, processor: Processor, data: Any, out: Any) -> None:
+        """Decode the whole frames in `data`, filter them, and encode them into `out`."""
+        data, out = _bytes(data), _bytes(out)
+        source, target = self._source, self._target
+        samples = len(data) // source.width
+        cascade = processor._lend_kernel(samples // self._channels) if self._one_pass else None
+        if cascade is not None:
+            tally = Tally(*cascade.transcode(data, self._codes[source], out, self._codes[target]))
+            processor.nonfinite_samples += tally.nonfinite
+            self._count_input(tally, samples)
+            self._count_output(tally, samples)
+            return
+        step = max(_SAMPLES_IN_CACHE // self._channels, 1) * self._channels
+        for start in range(0, samples, step):
+            block = self.decode(data[start * source.width : (start + step) * source.width])
+            self.encode(processor.process(block, out=block), out[start * target.width :])
+
+    def decode(self, data: Any) -> Doubles:
+        """Whole frames as (frames, channels), with non-finite samples as zero."""
+        data = _bytes(data)
+        block = np.empty((len(data) // (self._source.width * self._channels), self._channels))
+        self._count_input(self._convert(data, self._source, block, _DOUBLES), block.size)
+        return block
+
+    def encode(self, block: Floats, out: Any) -> None:
+        """Store a block at the start of `out`."""
+        samples = np.ascontiguousarray(block, np.float64).reshape(-1)
+        if self._noise is not None:
+            # Each draw is two uniform 32-bit numbers, and their sum is triangular.
+            halves = self._noise.random_raw(len(samples)).view(np.int32)
+            noise = halves[0::2].astype(np.float64)
+            noise += halves[1::2]
+            noise *= 2.0 ** (1 - self._target.bits - 32)
+            samples = np.add(noise, samples, out=noise)
+        tally = self._convert(samples, _DOUBLES, _bytes(out), self._target)
+        self._count_output(tally, len(samples))
+
+    def _convert(self, data: Any, source: SampleFormat, out: Any, target: SampleFormat) -> Tally:
+        if source in self._codes and target in self._codes:
+            codes = self._codes
+            return Tally(*self._no_sections.transcode(data, codes[source], out, codes[target]))
+        return convert(data, source, out, target)
+
+    @functools.cached_property
+    def _no_sections(self) -> "_kernel.Cascade":
+        return _kernel.Cascade(np.empty((1, 0, 9)), False, self._backend)
+
+    def _count_input(self, tally: Tally, samples: int) -> None:
+        self._samples_in += samples
+        self._peak_in = max(self._peak_in, tally.peak_in)
+        self._energy_in += tally.energy_in
+        self._nonfinite += tally.nonfinite
+
+    def _count_output(self, tally: Tally, samples: int) -> None:
+        self._samples_out += samples
+        self._peak_out = max(self._peak_out, tally.peak_out)
+        self._energy_out += tally.energy_out
+        self._clipped += tally.clipped
+
+
+def _bytes(buffer: Any) -> memoryview:
+    view = memoryview(buffer)
+    return view.cast("B") if view.nbytes else memoryview(bytearray())
