@@ -73,14 +73,14 @@ static TARGET int all_finite(const double *samples, size_t count) {
 }
 
 static TARGET Level measure(const double *samples, size_t count) {
-    enum { CHAINS = 4, BATCH = CHAINS * LANES }; /* Separate sums do not wait on each other. */
+    enum { CHAINS = 4, ROUND = CHAINS * LANES }; /* Separate sums do not wait on each other. */
     Vector peak[CHAINS], energy[CHAINS];
     double peaks[LANES], energies[LANES];
     Level level = {0, 0};
     size_t i = 0;
-    for (int k = 0; k < CHAINS; k++) peak[k] = energy[k] = zero();
-    for (; i + BATCH <= count; i += BATCH)
-        for (int k = 0; k < CHAINS; k++) {
+    EACH(k, CHAINS) peak[k] = energy[k] = zero();
+    for (; i + ROUND <= count; i += ROUND)
+        EACH(k, CHAINS) {
             Vector x = load(samples + i + k * LANES, LANES);
             peak[k] = raise_peak(peak[k], x);
             energy[k] = add_product(energy[k], x, x);

@@ -14,13 +14,15 @@
  * output has the same bits however the input is cut into blocks.
  */
 
+#define BATCH 8 /* vectors; see `advance` */
+
 typedef struct {
     Vector c[COEFFICIENTS];
     Vector x1, x2, u1, v1, y1, y2;
 } Registers;
 
 INLINE void fetch(Registers *r, const Section *section) {
-    for (int i = 0; i < COEFFICIENTS; i++) r->c[i] = load(section->coefficient[i], LANES);
+    EACH(i, COEFFICIENTS) r->c[i] = load(section->coefficient[i], LANES);
     r->x1 = load(section->state[X1], LANES);
     r->x2 = load(section->state[X2], LANES);
     r->u1 = load(section->state[U1], LANES);
@@ -46,57 +48,87 @@ INLINE Vector literal_step(Registers *r, Vector x) {
     return y;
 }
 
-INLINE Vector numerator(const Registers *r, Vector now, Vector back1, Vector back2) {
-    return add_product(add_product(mul(r->c[B0], now), r->c[B1], back1), r->c[B2], back2);
+/* Moves a signal's history on by the vector `now`, and finds that vector `gap` and twice `gap`
+ * lanes back. */
+INLINE void look_back(int gap, Vector *last, Vector *before_last, Vector now, Vector back[2]) {
+    back[0] = gap == 1 ? delay1(*last, now) : gap == 2 ? delay2(*last, now) : *last;
+    back[1] = gap == 1 ? delay2(*last, now) : gap == 2 ? *last : *before_last;
+    if (gap == LANES) *before_last = *last;
+    *last = now;
 }
 
-/* Multiplies by 1 - c1/z + c2/z^2, a denominator with z turned into -z. */
-INLINE Vector mirrored(const Vector *c, Vector now, Vector back1, Vector back2) {
-    return sub_product(add_product(now, c[1], back2), c[0], back1);
+/* Multiplies by B(z). */
+INLINE void numerator(Registers *r, int gap, Vector *x, int count) {
+    EACH(i, count) {
+        Vector back[2];
+        look_back(gap, &r->x1, &r->x2, x[i], back);
+        x[i] = add_product(add_product(mul(r->c[B0], x[i]), r->c[B2], back[1]), r->c[B1], back[0]);
+    }
+}
+
+/* Multiplies by 1 - c[0]/z + c[1]/z^2: a denominator with z turned into -z. */
+INLINE void mirrored(const Vector *c, int gap, Vector *last, Vector *x, int count) {
+    EACH(i, count) {
+        Vector back[2];
+        look_back(gap, last, NULL, x[i], back);
+        x[i] = sub_product(add_product(x[i], c[1], back[1]), c[0], back[0]);
+    }
 }
 
 /* Divides by a denominator. The last output comes in last: it alone is waited for. */
-INLINE Vector feedback(Registers *r, const Vector *c, Vector now) {
-    Vector y = sub_product(sub_product(now, c[1], r->y2), c[0], r->y1);
-    r->y2 = r->y1;
-    return r->y1 = y;
+INLINE void feedback(Registers *r, const Vector *c, Vector *x, int count) {
+    EACH(i, count) {
+        x[i] = sub_product(sub_product(x[i], c[1], r->y2), c[0], r->y1);
+        r->y2 = r->y1;
+        r->y1 = x[i];
+    }
 }
 
-INLINE Vector step(Form form, Registers *r, Vector x) {
-    if (form == LITERAL) return literal_step(r, x);
-    Vector x1 = r->x1, u1 = r->u1, v1 = r->v1;
-    r->x1 = x;
-    if (form == DIRECT) {
-        Vector u = numerator(r, x, x1, r->x2);
-        r->x2 = x1;
-        return feedback(r, r->c + A1, u);
+INLINE void section(Form form, Registers *r, Vector *x, int count) {
+    if (form == MONO) {
+        numerator(r, 1, x, count);
+        mirrored(r->c + A1, 1, &r->u1, x, count);
+        mirrored(r->c + P1, 2, &r->v1, x, count);
+        feedback(r, r->c + Q1, x, count);
+    } else if (form == STEREO) {
+        numerator(r, 2, x, count);
+        mirrored(r->c + A1, 2, &r->u1, x, count);
+        feedback(r, r->c + P1, x, count);
+    } else if (form == DIRECT) {
+        numerator(r, LANES, x, count);
+        feedback(r, r->c + A1, x, count);
+    } else {
+        EACH(i, count) x[i] = literal_step(r, x[i]);
     }
-    if (form == STEREO) {
-        Vector u = r->u1 = numerator(r, x, delay2(x1, x), x1);
-        return feedback(r, r->c + P1, mirrored(r->c + A1, u, delay2(u1, u), u1));
-    }
-    Vector u = r->u1 = numerator(r, x, delay1(x1, x), delay2(x1, x));
-    Vector v = r->v1 = mirrored(r->c + A1, u, delay1(u1, u), delay2(u1, u));
-    return feedback(r, r->c + Q1, mirrored(r->c + P1, v, delay2(v1, v), v1));
+}
+
+/* Takes `count` vectors through each step together. One vector's way through two sections is a
+ * single chain of dependent operations, longer than a processor looks ahead. */
+INLINE void advance(Form form, int width, int sections, Registers *r, const double *in,
+                    double *out, size_t stride, int count) {
+    Vector x[BATCH];
+    EACH(i, count) x[i] = load(in + i * stride, width);
+    EACH(i, sections) section(form, r + i, x, count);
+    EACH(i, count) store(out + i * stride, x[i], width);
+}
+
+INLINE void filter_sections(Form form, int width, int sections, const Pass *pass) {
+    const double *in = pass->in;
+    double *out = pass->out;
+    size_t stride = pass->stride, at = 0, left = pass->vectors;
+    Registers r[2];
+    EACH(i, sections) fetch(r + i, pass->sections + i);
+    for (; left >= BATCH; left -= BATCH, at += BATCH * stride)
+        advance(form, width, sections, r, in + at, out + at, stride, BATCH);
+    for (; left; left--, at += stride)
+        advance(form, width, sections, r, in + at, out + at, stride, 1);
+    EACH(i, sections) put_back(r + i, pass->sections + i);
 }
 
 /* Two sections share a loop, so that one has work to do while the other waits on its feedback. */
 INLINE void filter_as(Form form, int width, const Pass *pass) {
-    const double *in = pass->in;
-    double *out = pass->out;
-    size_t stride = pass->stride, end = pass->vectors * stride;
-    Registers first, second;
-    fetch(&first, pass->sections);
-    if (pass->count == 1) {
-        for (size_t i = 0; i < end; i += stride)
-            store(out + i, step(form, &first, load(in + i, width)), width);
-    } else {
-        fetch(&second, pass->sections + 1);
-        for (size_t i = 0; i < end; i += stride)
-            store(out + i, step(form, &second, step(form, &first, load(in + i, width))), width);
-        put_back(&second, pass->sections + 1);
-    }
-    put_back(&first, pass->sections);
+    if (pass->count == 1) filter_sections(form, width, 1, pass);
+    else filter_sections(form, width, 2, pass);
 }
 
 /* Every call names constants, so each case compiles to a loop without branches. */

@@ -3,9 +3,14 @@
 
 #ifdef _MSC_VER
 #define INLINE static __forceinline TARGET
+#define UNROLL
 #else
 #define INLINE static inline __attribute__((always_inline)) TARGET
+#define UNROLL _Pragma("GCC unroll 16")
 #endif
+
+/* A loop of constant length, unrolled so that the arrays it indexes can live in registers. */
+#define EACH(i, count) UNROLL for (int i = 0; i < (count); i++)
 
 #ifdef USE_AVX2
 #include <immintrin.h>
