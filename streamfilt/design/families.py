@@ -5,20 +5,14 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+from streamfilt.config.families import CUTOFF_LOSS_DB, SHAPED_BY
 from streamfilt.design import butterworth
-from streamfilt.design.prototype import (
-    HALF_POWER_DB,
-    Factor,
-    Prototype,
-    arrange,
-    factorise,
-    loss_db,
-)
+from streamfilt.design.prototype import Factor, Prototype, arrange, factorise, loss_db
 
 DEFAULT_RIPPLE_DB = 0.5
 DEFAULT_FLOOR_DB = 60.0
-WITH_RIPPLE = ("chebyshev1", "elliptic")
-WITH_FLOOR = ("chebyshev2", "elliptic")
+WITH_RIPPLE = SHAPED_BY["passband_loss_db"]
+WITH_FLOOR = SHAPED_BY["stopband_attenuation_db"]
 
 
 class Shape(NamedTuple):
@@ -37,7 +31,7 @@ def prototype(shape: Shape) -> Prototype:
     if shape.family == "linkwitz-riley":
         return _linkwitz_riley(shape.order)
     factors = _scipy_factors(shape)
-    cutoff = _frequency_at(factors, HALF_POWER_DB)
+    cutoff = _frequency_at(factors, CUTOFF_LOSS_DB)
     return Prototype(
         tuple(f._replace(pole=f.pole / cutoff, zero=f.zero / cutoff) for f in factors),
     )
@@ -48,7 +42,7 @@ def _linkwitz_riley(order: int) -> Prototype:
     factors = []
     for factor in factorise(butterworth.prototype_poles(order // 2)):
         factors += [factor, factor] if factor.paired else [factor._replace(paired=True)]
-    return Prototype(arrange(factors), cutoff_db=-2 * HALF_POWER_DB)
+    return Prototype(arrange(factors), cutoff_db=-2 * CUTOFF_LOSS_DB)
 
 
 @lru_cache(maxsize=256)
@@ -90,7 +84,7 @@ def band_edges(shape: Shape) -> tuple[float, float]:
         root = 1 / (2 * shape.order)
         return excess(shape.ripple_db) ** root, excess(shape.floor_db) ** root
     factors = _scipy_factors(shape)
-    cutoff = _frequency_at(factors, HALF_POWER_DB)
+    cutoff = _frequency_at(factors, CUTOFF_LOSS_DB)
     passband = 1.0 if shape.family in WITH_RIPPLE else _frequency_at(factors, shape.ripple_db)
     return passband / cutoff, _frequency_at(factors, shape.floor_db) / cutoff
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 from streamfilt.design import checks
 from streamfilt.design.checks import refusal, written
-from streamfilt.design.pass_filters import design_pass_filter
 from streamfilt.design.result import Design
 from streamfilt.design.sections import Section
 from streamfilt.errors import DesignError
@@ -41,6 +40,9 @@ def _design(stage: Stage, sample_rate: float) -> Design:
         return Design(sample_rate, 0, None, (Section((), (), 10 ** (stage.gain_db / 20)),))
     if stage.type == "notch":
         return _design_notch(stage, sample_rate)
+    # Imported here because it needs the config package, and with it pydantic.
+    from streamfilt.design.pass_filters import design_pass_filter
+
     return design_pass_filter(stage, sample_rate)
 
 

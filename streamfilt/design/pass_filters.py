@@ -1,22 +1,16 @@
 """Highpass, lowpass and band stages, whether given by cutoff or by specification."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from streamfilt.config import PassFilter
+from streamfilt.config.families import SHAPED_BY, leaves_a_cutoff
+from streamfilt.config.limits import MAX_ORDER
 from streamfilt.design import butterworth, checks, families, specification
 from streamfilt.design.checks import as_edges, refusal, written
-from streamfilt.design.families import WITH_FLOOR, WITH_RIPPLE, Shape
-from streamfilt.design.prototype import HALF_POWER_DB
+from streamfilt.design.families import Shape
 from streamfilt.design.result import Design
 from streamfilt.errors import DesignError
-
-if TYPE_CHECKING:
-    from streamfilt.config import PassFilter
-
-MAX_ORDER = 32
-MAX_RIPPLE_DB = 3.0
 
 
 class Sizing(NamedTuple):
@@ -59,11 +53,11 @@ def resolve(stage: PassFilter, sample_rate: float) -> Recipe:
         checks.check_below_nyquist(key, getattr(stage, key), sample_rate)
     ripple_db = stage.passband_loss_db or families.DEFAULT_RIPPLE_DB
     floor_db = stage.stopband_attenuation_db or families.DEFAULT_FLOOR_DB
-    _check_ripple_and_floor(stage.family, ripple_db, floor_db)
     if not stage.by_specification:
         shape = Shape(stage.family, stage.effective_order, ripple_db, floor_db)
         return Recipe(shape, as_edges(stage.cutoff_hz), None)
 
+    _check_ripple_and_floor(stage)
     passband_hz, stopband_hz = as_edges(stage.passband_hz), as_edges(stage.stopband_hz)
     lowpass = specification.equivalent_lowpass(stage.type, passband_hz, stopband_hz, sample_rate)
     exact_order = specification.exact_order(lowpass, stage.family, ripple_db, floor_db)
@@ -88,20 +82,17 @@ def mirrored_lowpass(highpass: Recipe, sample_rate: float) -> Design:
     return Design(sample_rate, highpass.shape.order, cutoff_hz, steps.sections)
 
 
-def _check_ripple_and_floor(family: str, ripple_db: float, floor_db: float) -> None:
+def _check_ripple_and_floor(stage: PassFilter) -> None:
     """A response that crossed -3.01 dB more than once would have no one cutoff."""
-    if family in WITH_RIPPLE and ripple_db > MAX_RIPPLE_DB:
-        raise refusal(
-            "passband_loss_db",
-            f"passband_loss_db is {written(ripple_db)}, but the ripple of {family} must stay above "
-            f"the cutoff's -3.01 dB; choose at most {written(MAX_RIPPLE_DB)}.",
-        )
-    if family in WITH_FLOOR and floor_db <= HALF_POWER_DB:
-        raise refusal(
-            "stopband_attenuation_db",
-            f"stopband_attenuation_db is {written(floor_db)}, but the floor of {family} must lie "
-            "below the cutoff's -3.01 dB; choose at least 3.02.",
-        )
+    for key, shaped in SHAPED_BY.items():
+        level_db = getattr(stage, key)
+        if stage.family in shaped and not leaves_a_cutoff(key, level_db):
+            side = "below" if key == "passband_loss_db" else "above"
+            raise refusal(
+                key,
+                f"{key} is {written(level_db)}, but {stage.family} ripples at that level, which "
+                f'must be {side} the 3.01 dB of its cutoff; choose that, or family "butterworth".',
+            )
 
 
 def _edges(stage: PassFilter) -> str:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-HALF_POWER_DB = 10 * math.log10(2)
+from streamfilt.config.families import CUTOFF_LOSS_DB
+from streamfilt.design.sections import Floats
 
 
 class Factor(NamedTuple):
@@ -27,7 +28,7 @@ class Prototype(NamedTuple):
     """A lowpass with its cutoff at 1 rad/s and a peak gain of 1."""
 
     factors: tuple[Factor, ...]
-    cutoff_db: float = -HALF_POWER_DB
+    cutoff_db: float = -CUTOFF_LOSS_DB
 
 
 def factorise(poles: Iterable[complex], zeros: Iterable[complex] = ()) -> list[Factor]:
@@ -53,8 +54,9 @@ def arrange(factors: Iterable[Factor], dc_gain: float = 1.0) -> tuple[Factor, ..
 
     Noise made at a point of the cascade reaches the output times the peak of what came before
     and the peak of what follows. Sorted by Q, a Chebyshev of order 32 makes that product 1e7; so
-    each place goes to the factor that keeps it least. Band transforms and the bilinear transform
-    only relabel frequencies, so an order found here serves every type, cutoff and sample rate.
+    each place goes to the gentlest factor that keeps it within twice the least, which leaves low
+    orders in the customary sequence. The later transforms only relabel frequencies, so a sequence
+    found here serves every type, cutoff and sample rate.
     """
     factors = sorted(factors, key=lambda factor: -_damping(factor.pole))
     levels = _log_magnitudes(factors)
@@ -64,7 +66,7 @@ def arrange(factors: Iterable[Factor], dc_gain: float = 1.0) -> tuple[Factor, ..
     while waiting:
         trials = done + levels[waiting]
         costs = trials.max(axis=1) + (total - trials).max(axis=1)
-        best = int(costs.round(6).argmin())  # Rounded so that a tie goes to the gentler factor.
+        best = int(np.argmax(costs <= costs.min() + math.log(2)))
         done, factor = trials[best], factors[waiting.pop(best)]
         gain = math.exp(-done.max()) if waiting else dc_gain
         arranged.append(factor._replace(gain=gain / spent))
@@ -72,7 +74,7 @@ def arrange(factors: Iterable[Factor], dc_gain: float = 1.0) -> tuple[Factor, ..
     return tuple(arranged)
 
 
-def _log_magnitudes(factors: list[Factor]) -> "np.ndarray[tuple[int, ...], np.dtype[np.float64]]":
+def _log_magnitudes(factors: list[Factor]) -> Floats:
     """A row for each factor, relative to 0 rad/s, on a grid that is dense around every pole."""
     poles = np.array([[factor.pole] for factor in factors])
     around_poles = poles.imag + poles.real * (np.arange(-24, 25) / 8)
