@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from streamfilt.config import Config, PassFilter, load_config
+from streamfilt.config import Config, PassFilter, load_config, parse_config
 from streamfilt.config.faults import from_source
 from streamfilt.config.stages import parse_stage
 from streamfilt.errors import ConfigError
@@ -57,7 +57,7 @@ class FilterFlags(NamedTuple):
 
     def _applied_to(self, config: Config) -> Config:
         if not config.stages:
-            return Config(**vars(config) | {"stages": [parse_stage(self.changes)]})
+            return parse_config(vars(config) | {"stages": [parse_stage(self.changes)]})
         first, changes = config.stages[0], dict[str, object](self.changes)
         if isinstance(first, PassFilter) and changes.keys().isdisjoint({"cutoff_hz", "type"}):
             # Restating a specification has --family refused, where it would have it dropped.

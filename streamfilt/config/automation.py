@@ -7,10 +7,10 @@ from pydantic import GetJsonSchemaHandler
 
 from streamfilt.config.faults import below, listed, shown
 from streamfilt.config.limits import MAX_STAGES
-from streamfilt.config.model import Model
+from streamfilt.config.model import Model, Nested
 from streamfilt.config.quantities import SECONDS
-from streamfilt.config.rules import JsonSchema, Number, Rule, refuse
-from streamfilt.config.stages import Stage, read_changes, stage_rules
+from streamfilt.config.rules import JsonSchema, Number, refuse
+from streamfilt.config.stages import CLEARED, Stage, read_changes, stage_rules
 from streamfilt.errors import ConfigError, Problem
 
 # `gain_db` sweeps evenly in dB, and the others evenly in octaves.
@@ -41,7 +41,7 @@ class _Changes(Mapping[str, Any]):
         return repr(self._values)
 
 
-class _SomeStageKeys(Rule):
+class _SomeStageKeys(Nested):
     def read(self, key: str, value: object) -> _Changes:
         if not (changes := read_changes(value, key)):
             refuse(key, None, "it must change something, as in { cutoff_hz = 200 }")
@@ -50,7 +50,7 @@ class _SomeStageKeys(Rule):
     def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
         keys = {
             key: {
-                "anyOf": [*rule.forms(handler), {"type": "null"}],
+                "anyOf": [*rule.forms(handler), {"enum": [None, CLEARED]}],
                 "description": rule.description,
             }
             for key, rule in stage_rules().items()

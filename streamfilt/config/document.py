@@ -11,7 +11,7 @@ from streamfilt.config.faults import below, config_error, shown, validation_erro
 from streamfilt.config.limits import MAX_AUTOMATION, MAX_STAGES
 from streamfilt.config.model import Model, Table, Tables, parse
 from streamfilt.config.quantities import MILLISECONDS
-from streamfilt.config.rules import Choice, Number
+from streamfilt.config.rules import Choice, JsonSchema, Number
 from streamfilt.config.sections import Live, Output
 from streamfilt.config.stages import STAGE_TYPES, Stage, parse_stage
 from streamfilt.errors import ConfigError, Problem
@@ -31,6 +31,7 @@ class Config(Model):
     """A chain of stages, its changes over time, and where its output goes."""
 
     _home = "at the top, before the first [table]"
+    _ignored_keys = ("$schema",)
 
     version: Annotated[
         int, _Version("The version of the config format.", least=1, most=VERSION, whole=True)
@@ -92,6 +93,11 @@ class Config(Model):
             )
             raise validation_error([Problem(("version",), message)])
         return data
+
+    @classmethod
+    def _refine_json_schema(cls, schema: JsonSchema) -> None:
+        super()._refine_json_schema(schema)
+        schema["properties"]["$schema"] = {"description": "For editors: the path of this schema."}
 
     def _conflicts(self) -> Iterator[Problem]:
         return timeline_conflicts(self.stages, self.automation)

@@ -1,30 +1,27 @@
-"""Reading JSON, with the limits, and with duplicate keys refused."""
+"""Reading JSON, within the limits, and with duplicate keys refused."""
 
 from typing import Any
 
-from streamfilt.config.faults import shown
-from streamfilt.config.text import decode_text, syntax_error
-from streamfilt.errors import ConfigError
+from streamfilt.config.outline import check_outline
+from streamfilt.config.text import check_strings, decode_text, syntax_error
 
 
 def decode_json(data: bytes) -> Any:
     """The value that `data` holds, or a `ConfigError`."""
-    return read_json(decode_text(data))
+    value = read_json(decode_text(data))
+    check_strings(value)
+    return value
 
 
 def read_json(text: str) -> Any:
     import json
 
+    check_outline(text, toml=False)
     try:
-        return json.loads(text, object_pairs_hook=_table)
+        return json.loads(text)
     except json.JSONDecodeError as error:
-        raise syntax_error("JSON", error.msg, text, error.lineno) from None
-
-
-def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in table:
-            raise ConfigError(f"the key {shown(key)} is given twice; keep one")
-        table[key] = value
-    return table
+        before = text[: error.pos].rstrip()
+        if before.endswith(",") and text.startswith(("]", "}"), error.pos):
+            line = before.count("\n") + 1
+            raise syntax_error("JSON", "the last entry takes no comma", text, line) from None
+        raise syntax_error("JSON", error.msg.removesuffix(" at"), text, error.lineno) from None

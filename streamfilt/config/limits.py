@@ -9,6 +9,7 @@ MAX_AUTOMATION = 10_000
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 16
 
+_MAX_KEYS = 1000
 _MAX_ENTRIES = {"stages": MAX_STAGES, "channels": MAX_CHANNELS, "automation": MAX_AUTOMATION}
 
 
@@ -20,6 +21,11 @@ def check_size(size: int, what: str = "the config") -> None:
 def check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
         raise ConfigError(f"the config is nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def check_keys(count: int) -> None:
+    if count > _MAX_KEYS:
+        raise ConfigError(f"there are over {_MAX_KEYS} unknown keys; is this the right file?")
 
 
 def check_entries(key: str, count: int) -> None:

@@ -9,7 +9,7 @@ from streamfilt.config.document import Config, parse_config
 from streamfilt.config.faults import from_source
 from streamfilt.config.json_format import read_json
 from streamfilt.config.limits import MAX_BYTES
-from streamfilt.config.text import decode_text
+from streamfilt.config.text import check_strings, decode_text
 from streamfilt.config.toml_format import read_toml
 from streamfilt.errors import ConfigError, Problem
 
@@ -18,7 +18,10 @@ def load_config(path: str | os.PathLike[str]) -> Config:
     """Read a TOML, YAML or JSON file. Every fault is a `ConfigError` that names the file."""
     name = os.fsdecode(path)
     try:
-        return _parse_document(_read(name, decode_text(_contents(name))))
+        # Text copied from a web page has no-break spaces, which no parser takes for spaces.
+        data = _read(name, decode_text(_contents(name)).replace("\xa0", " "))
+        check_strings(data)
+        return _parse_document(data)
     except ConfigError as error:
         raise from_source(name, error) from None
 
@@ -33,6 +36,8 @@ def _contents(name: str) -> bytes:
 
 
 def _read(name: str, text: str) -> Any:
+    if not text.strip():
+        return None
     language = _language(name, text)
     if language == "toml":
         return read_toml(text)
@@ -57,7 +62,7 @@ def _language(name: str, text: str) -> str:
 def _parse_document(data: object) -> Config:
     """Refuse a file without `stages`: one that is half saved must not switch the filter off."""
     if data is None or data == {}:
-        raise ConfigError("the config is empty; it needs a stage, as in the files in configs/")
+        raise ConfigError("the config is empty; it needs at least one stage")
     config = parse_config(data)
     if isinstance(data, Mapping) and data.get("stages") is None:
         message = "stages is missing; add a stage, or an empty list to pass the audio unchanged"

@@ -5,7 +5,7 @@ from functools import cache
 from itertools import islice
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from pydantic import BaseModel, ConfigDict, GetJsonSchemaHandler, model_serializer, model_validator
+from pydantic import BaseModel, ConfigDict, GetJsonSchemaHandler, model_validator
 from pydantic_core import ErrorDetails, ValidationError, core_schema
 
 from streamfilt.config.faults import (
@@ -28,9 +28,15 @@ _HOMES: dict[str, str] = {}
 class Model(BaseModel):
     """A frozen table whose faults are raised as `ConfigError`. An empty value is a key left out."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        defer_build=True,
+        json_schema_extra=lambda schema, model: model._refine_json_schema(schema),
+    )
 
     _home: ClassVar[str] = ""
+    _ignored_keys: ClassVar[tuple[str, ...]] = ()
 
     if not TYPE_CHECKING:  # Type checkers derive each model's signature from its fields.
 
@@ -56,7 +62,7 @@ class Model(BaseModel):
             return data
         rules = rules_of(cls)
         known = {key: data[key] for key in rules if data.get(key) is not None}
-        unknown = (key for key in data if key not in rules and key != "$schema")
+        unknown = (key for key in data if key not in rules and key not in cls._ignored_keys)
         return known | dict.fromkeys(map(key_text, islice(unknown, MAX_PROBLEMS)))
 
     @model_validator(mode="after")
@@ -92,9 +98,11 @@ class Model(BaseModel):
         """Plain dicts, lists and scalars, ready for JSON, that parse back to an equal model."""
         return {key: _as_data(value) for key, value in vars(self).items() if value is not None}
 
-    @model_serializer
-    def _serialized(self):  # type: ignore[no-untyped-def]  # A type would replace the JSON Schema.
-        return self.to_data()
+    @classmethod
+    def _refine_json_schema(cls, schema: JsonSchema) -> None:
+        for key, field in schema["properties"].items():
+            if key not in schema.get("required", ()):
+                field["anyOf"].append({"type": "null"})
 
 
 def _as_data(value: object) -> object:
@@ -147,7 +155,14 @@ def json_schema_of(model: type[Model], handler: GetJsonSchemaHandler) -> JsonSch
     return reference
 
 
-class Table(Rule):
+class Nested(Rule):
+    """A key that holds tables, which pydantic's dumps write as `to_data` does."""
+
+    def _serialization(self) -> core_schema.SerSchema:
+        return core_schema.plain_serializer_function_ser_schema(_as_data)
+
+
+class Table(Nested):
     """A nested model, whose schema is built only when a config has the table."""
 
     def __init__(self, description: str, model: type[Model]) -> None:
@@ -161,7 +176,7 @@ class Table(Rule):
         return [json_schema_of(self.model, handler)]
 
 
-class Tables(Rule):
+class Tables(Nested):
     """A list of nested models, each made by `read_entry`. One table alone is a list of one."""
 
     def __init__(

@@ -60,8 +60,12 @@ class Rule:
         self, _source: object, handler: GetCoreSchemaHandler
     ) -> core_schema.CoreSchema:
         return core_schema.no_info_plain_validator_function(
-            partial(self._validate, handler.field_name or "value")
+            partial(self._validate, handler.field_name or "value"),
+            serialization=self._serialization(),
         )
+
+    def _serialization(self) -> "core_schema.SerSchema | None":
+        return None
 
     def _validate(self, key: str, value: object) -> Any:
         try:
@@ -72,10 +76,7 @@ class Rule:
     def __get_pydantic_json_schema__(
         self, _schema: core_schema.CoreSchema, handler: GetJsonSchemaHandler
     ) -> JsonSchema:
-        forms = self.forms(handler)
-        return (forms[0] if len(forms) == 1 else {"anyOf": forms}) | {
-            "description": self.description
-        }
+        return {"anyOf": self.forms(handler), "description": self.description}
 
 
 class Number(Rule):

@@ -5,8 +5,6 @@ from functools import cache
 from itertools import islice
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import ConfigDict
-
 from streamfilt.config import families
 from streamfilt.config.conflicts import pass_filter_conflicts
 from streamfilt.config.faults import MAX_PROBLEMS, below, config_error, listed
@@ -14,9 +12,21 @@ from streamfilt.config.limits import MAX_ORDER
 from streamfilt.config.model import Model, key_text, parse, rules_of, unknown_key
 from streamfilt.config.patching import merged
 from streamfilt.config.quantities import DECIBELS, SLOPE
-from streamfilt.config.rules import Channels, Choice, Frequencies, Number, Rule, Switch, refuse
+from streamfilt.config.rules import (
+    Channels,
+    Choice,
+    Frequencies,
+    JsonSchema,
+    Number,
+    Rule,
+    Switch,
+    refuse,
+)
 from streamfilt.errors import ConfigError, Problem
 
+CLEARED = "default"  # In a change, the same as None, which TOML cannot spell.
+
+PassType = Literal["highpass", "lowpass", "bandpass", "bandstop"]
 Match = Literal["middle", "passband", "stopband"]
 Band = tuple[float, float]
 
@@ -31,15 +41,8 @@ def _tag(name: str, *aliases: str) -> Choice:
     return Choice(_KIND, [name], dict.fromkeys(aliases, name))
 
 
-def _require_type(schema: dict[str, Any]) -> None:
-    if schema["properties"]["type"]["default"] != "highpass":
-        schema["required"] = ["type", *schema.get("required", ())]
-
-
 class BaseStage(Model):
     """What every stage has."""
-
-    model_config = ConfigDict(json_schema_extra=_require_type)
 
     type: Annotated[str, Rule(_KIND)]
     channels: Annotated[
@@ -68,6 +71,12 @@ class BaseStage(Model):
         return ((key, value) for key, value in vars(self).items() if value != fields[key].default)
 
     @classmethod
+    def _refine_json_schema(cls, schema: JsonSchema) -> None:
+        if cls is not Highpass:
+            schema["required"] = ["type", *schema.get("required", ())]
+        super()._refine_json_schema(schema)
+
+    @classmethod
     def _unknown(cls, key: str) -> str:
         if owners := [name for name, model in STAGE_TYPES.items() if key in rules_of(model)]:
             kind = cls.model_fields["type"].default
@@ -80,7 +89,7 @@ class PassFilter(BaseStage):
 
     _home = "in a stage, under [[stages]]"
 
-    type: Annotated[Literal["highpass", "lowpass", "bandpass", "bandstop"], Rule(_KIND)]
+    type: Annotated[PassType, Choice(_KIND, get_args(PassType))]
     family: Annotated[
         families.Family,
         Choice("The shape of the response.", get_args(families.Family), families.ALIASES),
@@ -254,7 +263,8 @@ def read_changes(changes: object, name: str = "the change") -> dict[str, Any]:
             problems.append(Problem((key_text(key),), unknown_key(key_text(key), rules)))
             continue
         try:
-            normal[key] = None if value is None else rules[key].read(key, value)
+            cleared = value is None or (isinstance(value, str) and value == CLEARED)
+            normal[key] = None if cleared else rules[key].read(key, value)
         except ConfigError as error:
             problems += below((key,), error.problems)
     if problems:

@@ -18,7 +18,26 @@ _MARKS = {
 _ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
 
 # Stands for a byte of a legacy code page. It is harmless in a comment, and refused in a value.
-UNREADABLE = "\ufffd"
+_UNREADABLE = "\ufffd"
+_NOT_TEXT = f"[{_UNREADABLE}\\ud800-\\udfff]"
+
+# What a line that fails to parse may show, the languages where that is a fault, and the way out.
+_HINTS = (
+    (r"^\{\\rtf", "TOML YAML JSON", "this is rich text; save the file as plain text"),
+    ("[\u2018\u2019\u201c-\u201e]", "TOML JSON", "replace the curly quotes with straight ones"),
+    ("[\u2000-\u200f\u2060\u3000]", "TOML YAML JSON", "retype it without the invisible character"),
+    ("[\u2212\u2013]", "TOML YAML JSON", "write a plain - for the dash"),
+    (_UNREADABLE, "TOML YAML JSON", "save the file as UTF-8"),
+    (r"^\s*\t", "YAML", "indent with spaces, not tabs"),
+    (r"^\s*(//|;)", "TOML", "a comment starts with #"),
+    (r"(^|\s)(//|/\*|#)", "JSON", "JSON has no comments, though TOML and YAML do"),
+    (r"^\s*\w+ *:", "TOML", "write key = value"),
+    (r"^\s*(\[\[\w|\w+ *=)", "YAML JSON", "if this is TOML, end the file's name in .toml"),
+    (r"[=:] *-?\d+,\d", "TOML JSON", "write numbers with a decimal point and no commas"),
+    (r"\b(True|False|TRUE|FALSE)\b", "TOML JSON", "write true and false in lower case"),
+    (r"[=:] *(?!true|false)(-?[\d.]+ *)?[A-Za-z]", "TOML JSON", "put words and units in quotes"),
+    (r'\\[^\\"]', "TOML YAML JSON", "write a backslash twice"),
+)
 
 
 def decode_text(data: bytes) -> str:
@@ -39,20 +58,24 @@ def syntax_error(language: str, reason: str, text: str, line: int) -> ConfigErro
     """A parser's complaint about a line (from 1), with the likely cause where one shows."""
     lines = text.rstrip().split("\n", line)
     line = min(line, len(lines))
-    source = lines[line - 1].strip(" \t")[:200]
-    message = f"line {line} is not valid {language}: {reason[:200]}: {shown(source)}"
-    hints = {
-        "[\u2018\u2019\u201c\u201d\u201e]": "replace the curly quotes with straight ones",
-        "[\xa0\u2000-\u200f\u202f\u2060\u3000]": "retype it without the invisible character",
-        "\u2212|\u2013": "write the minus sign as -",
-        UNREADABLE: "save the file as UTF-8",
-        r"[=:] *-?\d+,\d+ *(,|#|$)": "write numbers with a decimal point and no commas",
-        r"= *(True|False|TRUE|FALSE)\b": "write true and false in lower case",
-        r"^\w+ *= *(?!true|false)([A-Za-z]|[-+\d.]+ *[A-Za-z])": "put words and units in quotes",
-        r"\\[^\\\"]": "write a backslash twice",
-    }
-    likely = (hint for pattern, hint in hints.items() if re.search(pattern, source))
-    return ConfigError(f"{message}; {hint}" if (hint := next(likely, None)) else message)
+    source = lines[line - 1][:200]
+    code = source if language == "JSON" else source.partition("#")[0]
+    reason = reason[:1].lower() + reason[1:200]
+    message = f"line {line} is not valid {language} ({reason}): {shown(source.strip())}"
+    hints = (hint for sign, where, hint in _HINTS if language in where and re.search(sign, code))
+    return ConfigError(f"{message}; {hint}" if (hint := next(hints, None)) else message)
+
+
+def check_strings(value: object, key: str = "a value") -> None:
+    """Refuse text that could not be decoded: guessing its code page could name another device."""
+    if isinstance(value, dict):
+        for name, entry in value.items():
+            check_strings(entry, name[:60] if name.isidentifier() else key)
+    elif isinstance(value, list):
+        for entry in value:
+            check_strings(entry, key)
+    elif isinstance(value, str) and not value.isascii() and re.search(_NOT_TEXT, value):
+        raise ConfigError(f"{key} is {shown(value)}, which is not UTF-8; save the file as UTF-8")
 
 
 def duplicate_key(key: str) -> str:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from streamfilt.config.faults import shown
-from streamfilt.config.limits import check_depth, check_entries, check_size
+from streamfilt.config.limits import check_depth, check_entries, check_keys, check_size
 from streamfilt.config.text import duplicate_key, syntax_error
 from streamfilt.errors import ConfigError
 
@@ -49,7 +49,7 @@ class _Builder:
         self._size = len(text)
         self._added_by_aliases = 0
         self._deepest = 0
-        self._end = 0
+        self._end = 0  # Where the latest value ended in the text.
 
     def document(self) -> Any:
         document = None
@@ -73,14 +73,14 @@ class _Builder:
             return self._value(event, key, depth)
         added, deepest, self._deepest = self._added_by_aliases, self._deepest, depth
         value = self._value(event, key, depth)
-        size = self._end - event.start_mark.index + self._added_by_aliases - added
+        size = self._end - _start_of(event) + self._added_by_aliases - added
         self._anchors[event.anchor] = _Anchored(value, size, self._deepest - depth)
         self._deepest = max(deepest, self._deepest)
         return value
 
     def _value(self, event: Any, key: str, depth: int) -> Any:
         if isinstance(event, yaml.ScalarEvent):
-            self._end = event.end_mark.index
+            self._end = _end_of(event)
             return _scalar(event.value) if event.implicit[0] else event.value
         self._reach(depth + 1)
         if isinstance(event, yaml.MappingStartEvent):
@@ -99,7 +99,7 @@ class _Builder:
             if event.value in table:
                 raise _fault(event, duplicate_key(event.value))
             table[event.value] = self._node(next(self._events), event.value, depth)
-            check_entries("", len(table))
+            check_keys(len(table))
         if "<<" in table:
             bases = table.pop("<<")
             for base in bases if isinstance(bases, list) else [bases]:
@@ -111,7 +111,7 @@ class _Builder:
     def _children(self) -> Iterator[Any]:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield event
-        self._end = event.end_mark.index  # type: ignore[union-attr]
+        self._end = _end_of(event)
 
     def _alias(self, event: Any, depth: int) -> Any:
         if event.anchor not in self._anchors:
@@ -119,7 +119,7 @@ class _Builder:
                 event, f"the alias {shown(event.anchor)} needs an anchor that ends above it"
             )
         value, size, height = self._anchors[event.anchor]
-        self._added_by_aliases += size - (event.end_mark.index - event.start_mark.index)
+        self._added_by_aliases += size - (_end_of(event) - _start_of(event))
         check_size(self._size + self._added_by_aliases, "the config, with its aliases expanded,")
         self._reach(depth + height)
         return value
@@ -137,3 +137,11 @@ def _scalar(text: str) -> object:
 
 def _fault(event: Any, message: str) -> ConfigError:
     return ConfigError(f"line {event.start_mark.line + 1}: {message}")
+
+
+def _start_of(event: Any) -> int:
+    return int(event.start_mark.index)
+
+
+def _end_of(event: Any) -> int:
+    return int(event.end_mark.index)

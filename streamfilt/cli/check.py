@@ -1,0 +1,90 @@
+"""`streamfilt check`: validate configs without running them."""
+
+import click
+
+from streamfilt.cli.messages import error, printable, warn
+from streamfilt.config import Config, PassFilter, load_config
+from streamfilt.config.families import SHAPED_BY
+from streamfilt.config.faults import from_source
+from streamfilt.config.limits import MAX_CHANNELS
+from streamfilt.config.quantities import HERTZ
+from streamfilt.config.rules import Number
+from streamfilt.errors import ConfigError, UsageError
+
+_RATE = Number("", HERTZ, least=1, most=2**32 - 1, whole=True)  # Whatever a WAV header can hold.
+
+
+@click.command()
+@click.argument(
+    "paths", metavar="CONFIG...", nargs=-1, required=True, type=click.Path(readable=False)
+)
+@click.option("--rate", metavar="HZ", help="Also design every filter at this sample rate.")
+@click.option(
+    "--channels",
+    metavar="N",
+    type=click.IntRange(1, MAX_CHANNELS),
+    help="With --rate: the audio's channel count.",
+)
+@click.pass_context
+def command(
+    context: click.Context, paths: tuple[str, ...], rate: str | None, channels: int | None
+) -> None:
+    """Validate config files, and list their faults.
+
+    Whether a cutoff is below half the sample rate, and whether a specification can be met,
+    shows only with --rate.
+
+    \b
+    Example:
+      streamfilt check configs/voice.toml --rate 48000
+    """
+    if channels is not None and rate is None:
+        raise UsageError("--channels needs --rate")
+    rate_hz = None if rate is None else _RATE.read("--rate", rate)
+    faulty = False
+    for path in paths:
+        try:
+            click.echo(printable(f"{path}: {_checked(path, rate_hz, channels)}"))
+        except ConfigError as fault:
+            faulty = True
+            for line in str(fault).split("\n"):
+                error(line)
+    if faulty:
+        context.exit(ConfigError.exit_code)
+
+
+def _checked(path: str, rate: int | None, channels: int | None) -> str:
+    config = load_config(path)
+    _warn_of_idle_keys(path, config)
+    contents = _counted(len(config.stages), "stage", "stages")
+    if config.automation:
+        contents += ", " + _counted(len(config.automation), "timed change", "timed changes")
+    if rate is None:
+        return f"valid ({contents})"
+    from streamfilt.engine import prepare
+
+    try:
+        prepare(config, rate, channels or _channels_named(config))
+    except ConfigError as fault:
+        raise from_source(path, fault) from None
+    return f"valid at {rate} Hz ({contents})"
+
+
+def _channels_named(config: Config) -> int:
+    lists = [stage.channels for stage in config.stages]
+    lists += [entry.set.get("channels") for entry in config.automation]
+    return max((max(numbers) for numbers in lists if numbers), default=1)
+
+
+def _warn_of_idle_keys(path: str, config: Config) -> None:
+    for number, stage in enumerate(config.stages, 1):
+        if isinstance(stage, PassFilter) and not stage.by_specification:
+            for key, shaped in SHAPED_BY.items():
+                if getattr(stage, key) is not None and stage.family not in shaped:
+                    warn(
+                        f"{path}: stage {number}: {key} has no effect on a {stage.family} by cutoff"
+                    )
+
+
+def _counted(count: int, one: str, many: str) -> str:
+    return f"{count} {one if count == 1 else many}"
