@@ -47,12 +47,16 @@ class Timeline(NamedTuple):
     def check(self) -> None:
         """Design where each entry leads, so that a bad one is refused before any audio runs."""
         stages = list(self.stages)
-        for number, entry in sorted(enumerate(self.entries, 1), key=lambda item: item[1].at_s):
+        for i, entry in sorted(enumerate(self.entries), key=lambda item: item[1].at_s):
             stages[entry.stage - 1] = stages[entry.stage - 1].patched(entry.set)
             try:
                 design_chain(stages, self.sample_rate, self.channels)
-            except DesignError as problem:
-                raise DesignError(f"automation {number}: {problem}") from None
+            except DesignError as error:
+                # A problem's path is ("stages", index, key).
+                problems = [
+                    p._replace(path=("automation", i, "set", *p.path[2:])) for p in error.problems
+                ]
+                raise DesignError(f"automation {i + 1}: {error}", problems) from None
 
     def changes(self) -> Iterator[Change]:
         """In stream order, one a frame at most. Made on demand: a long sweep has very many."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 TOLERANCE = 1e-9
 UNIT_ROUNDOFF = 2.0**-53
+ROUNDINGS_A_FRAME = 6  # On a constant input they repeat, and so add up in full.
 
 
 def needs_literal_form(sos: NDArray[np.float64], poles: list[complex], channels: int) -> bool:
@@ -35,7 +36,7 @@ def rounding_estimate(sos: NDArray[np.float64], poles: list[complex], channels: 
         up_to = np.cumprod(np.concatenate([ones, gains]), axis=0).max(axis=1)
         after = np.cumprod(np.concatenate([ones, gains[:0:-1]]), axis=0).max(axis=1)[::-1]
         level = np.maximum(up_to[:-1] * np.abs(sos[:, :3]).max(axis=1), up_to[1:])
-        return float(UNIT_ROUNDOFF * (level * ringing * after).sum())
+        return float(ROUNDINGS_A_FRAME * UNIT_ROUNDOFF * (level * ringing * after).sum())
 
 
 def _peak_gain(pole: complex) -> float:

@@ -1,0 +1,150 @@
+"""What a processor accepts, refuses and reports."""
+
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from streamfilt import BlockError, Config, ConfigError, Highpass, Processor, UsageError, highpass
+from streamfilt.engine import prepare
+from tests.engine.signals import RATE, noise
+from tests.support import streamfilt
+
+RUMBLE = Highpass(cutoff_hz=80)
+
+
+@pytest.mark.usefixtures("both_backends")
+@pytest.mark.parametrize(
+    ("block", "message"),
+    [
+        (np.zeros((8, 2), np.int16), r"int16 integers.*block / 32768"),
+        (np.zeros((8, 2), np.uint8), r"\(block - 128.0\) / 128"),
+        (np.zeros((8, 2), complex), "convert it to float32 or float64"),
+        (np.zeros((8, 2), np.float16), "convert it to float32 or float64"),
+        (np.zeros((2, 8)), r"takes \(frames, 2\).*pass block.T"),
+        (np.zeros(8), r"shape \(8,\)"),
+        (np.zeros((8, 2, 1)), r"give \(frames, channels\)"),
+        (np.array(1.0), r"give \(frames, channels\)"),
+        ([[0.0, 1.0], [2.0]], "not an array of frames"),
+        (None, "convert it"),
+    ],
+)
+def test_a_bad_block_is_refused_with_the_way_out_and_changes_nothing(block, message):
+    processor, x = Processor(RUMBLE, RATE, 2), noise(100)
+    first = processor.process(x[:50])
+    with pytest.raises(BlockError, match=message):
+        processor.process(block)
+    y = np.concatenate([first, processor.process(x[50:])])
+    assert np.array_equal(y, Processor(RUMBLE, RATE, 2).process(x))
+
+
+@pytest.mark.parametrize(
+    ("out", "message"),
+    [
+        (np.zeros((7, 2)), "like the block"),
+        (np.zeros((8, 2), np.float32), "like the block"),
+        ([0.0] * 16, "out is list"),
+        (np.frombuffer(bytes(128)).reshape(8, 2), "read-only"),
+    ],
+)
+def test_a_bad_output_array_is_refused(out, message):
+    with pytest.raises(BlockError, match=message):
+        Processor(RUMBLE, RATE, 2).process(np.zeros((8, 2)), out=out)
+
+
+@pytest.mark.usefixtures("both_backends")
+@pytest.mark.parametrize("shape", [(0,), (0, 1), (5,), (5, 1)])
+def test_mono_keeps_the_shape_it_came_in(shape):
+    assert Processor(RUMBLE, RATE, 1).process(np.ones(shape, np.float32)).shape == shape
+
+
+def test_highpass_takes_a_list_and_never_guesses_the_layout():
+    assert np.array_equal(highpass([1.0, 0.0], 80, RATE), highpass(np.array([1.0, 0.0]), 80, RATE))
+    with pytest.raises(BlockError, match=r"pass x\.T"):
+        highpass(np.zeros((2, RATE)), 80, RATE)
+
+
+@pytest.mark.parametrize(
+    ("rate", "channels", "message"),
+    [
+        (0, 1, "sample_rate is 0"),
+        (float("nan"), 1, "sample_rate is nan"),
+        ("48000", 1, "sample_rate is '48000'"),
+        (RATE, 0, "channels is 0"),
+        (RATE, 1025, "1 to 1024"),
+        (RATE, 2.0, "channels is 2.0"),
+        (100, 1, "cutoff_hz is 80"),
+    ],
+)
+def test_a_bad_rate_or_channel_count_is_named(rate, channels, message):
+    with pytest.raises(ConfigError, match=message):
+        Processor(RUMBLE, rate, channels)
+
+
+def test_no_stages_pass_the_input_through():
+    x = noise(100)
+    assert np.array_equal(Processor(Config(stages=[]), RATE, 2).process(x), x)
+
+
+@pytest.mark.usefixtures("both_backends")
+def test_reset_starts_afresh_with_the_latest_settings():
+    processor, x, latest = Processor(RUMBLE, RATE, 2), noise(2000), Highpass(cutoff_hz=300)
+    processor.process(np.full((500, 2), np.nan))
+    processor.process(x)
+    processor.update(Highpass(cutoff_hz=200))
+    processor.process(x[:10])
+    processor.update(latest)
+    processor.reset()
+    assert (processor.position, processor.nonfinite_samples, processor.fading) == (0, 0, False)
+    assert np.array_equal(processor.process(x), Processor(latest, RATE, 2).process(x))
+
+
+def test_a_plan_must_match_its_processor():
+    with pytest.raises(UsageError, match="44100 Hz"):
+        Processor(prepare(RUMBLE, 44100, 2), RATE, 2)
+
+
+def test_a_processor_without_history_refuses_updates():
+    with pytest.raises(UsageError, match="updatable=False"):
+        Processor(RUMBLE, RATE, 2, updatable=False).update(RUMBLE)
+
+
+def modules_after(code, stdin=b""):
+    script = f"import sys\n{code}\nprint(*sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=stdin, capture_output=True, check=True
+    )
+    return done.stdout.decode().split()
+
+
+@pytest.mark.needs("cc")
+def test_a_pickled_plan_runs_without_pydantic_or_scipy():
+    modules = modules_after(
+        "import pickle, numpy; from streamfilt.engine import Processor\n"
+        "Processor(pickle.load(sys.stdin.buffer), 48000, 1).process(numpy.ones(9))",
+        pickle.dumps(prepare(Highpass(cutoff_hz=80, family="elliptic"), RATE, 1)),
+    )
+    assert not {"pydantic", "scipy"} & set(modules)
+
+
+@pytest.mark.needs("cc")
+def test_the_butterworth_path_imports_no_scipy():
+    assert "scipy" not in modules_after("import streamfilt; streamfilt.highpass([1.0], 80, 48000)")
+
+
+@pytest.mark.needs("cc")
+@pytest.mark.parametrize(
+    ("name", "code", "shown"),
+    [
+        ("", 0, "C kernel ("),
+        ("SciPy", 0, "SciPy back end"),
+        ("gpu", 2, "error: STREAMFILT_BACKEND"),
+    ],
+)
+def test_version_names_the_back_end(name, code, shown):
+    done = streamfilt("--version", env=os.environ | {"STREAMFILT_BACKEND": name})
+    assert done.returncode == code
+    assert shown in done.stdout + done.stderr
