@@ -1,0 +1,57 @@
+# Each target does its own set-up, in .venv, and can be run again.
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard streamfilt/engine/kernel/*)
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo panel test lint sanitize check-install test-lowest bench pictures test-tools
+
+demo: .venv/.core
+	@$(BIN)/python scripts/demo.py
+
+panel: .venv/.control
+	$(BIN)/streamfilt live --config configs/voice.toml --input samples/voice.wav \
+		--output $(or $(OUTPUT),none) --control $(or $(PORT),8080)
+
+test: test-tools
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: .venv/.all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+sanitize: .venv/.all
+	scripts/sanitize.sh $(BIN)/python
+
+check-install: .venv/.all
+	scripts/check_install.sh $(BIN)/python
+
+test-lowest: test-tools
+	scripts/test_lowest.sh $(BIN)/python $(ARGS)
+
+bench: test-tools
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+pictures: test-tools
+	for script in scripts/draw_*.py; do $(BIN)/python $$script || exit; done
+
+test-tools: .venv/.all
+	@scripts/system_packages.sh test
+
+.venv/.created:
+	@scripts/system_packages.sh build $(PYTHON)
+	$(PYTHON) -m venv .venv
+	@touch $@
+
+.venv/.core: $(BUILD_INPUTS) | .venv/.created
+	$(PIP_INSTALL) --editable .
+	@touch $@
+
+.venv/.control: $(BUILD_INPUTS) | .venv/.created
+	$(PIP_INSTALL) --editable ".[control]"
+	@touch $@ .venv/.core
+
+.venv/.all: $(BUILD_INPUTS) | .venv/.created
+	$(PIP_INSTALL) --editable ".[all,test,dev]"
+	@touch $@ .venv/.core .venv/.control

@@ -1,0 +1,44 @@
+"""Speed and memory as ratios to peers in the same run. Exits with 1 if a target is missed.
+
+The filter is a Butterworth highpass of order 4 at 80 Hz, on noise at 48 kHz; files are stereo
+16-bit WAV unless a row says otherwise. Each pair is first checked to give the same audio.
+The file part needs SoX, FFmpeg and 4 GB of temporary space.
+"""
+
+import argparse
+import compileall
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import speed_blocks
+import speed_files
+from paired import Table
+
+import streamfilt
+from streamfilt.engine import backend_description
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["blocks", "files"])
+    parser.add_argument("--rounds", type=int, default=5, help="pairs of runs for each command")
+    options = parser.parse_args()
+    # An installed wheel has its bytecode compiled; a checkout may not.
+    compileall.compile_dir(Path(streamfilt.__file__).parent, quiet=1)
+
+    print(f"streamfilt {streamfilt.__version__}, {backend_description()}, {os.cpu_count()} cores")
+    table = Table()
+    if options.only != "files":
+        speed_blocks.measure(table)
+    if options.only != "blocks":
+        with tempfile.TemporaryDirectory(prefix="streamfilt-bench-") as folder:
+            speed_files.measure(table, Path(folder), options.rounds)
+    if table.missed:
+        print(f"\nMissed: {'; '.join(table.missed)}")
+    return bool(table.missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,42 @@
+#!/bin/sh
+# Finds missing system packages. As root on Debian it installs them; elsewhere it says how.
+# Usage: system_packages.sh build PYTHON | test
+set -eu
+
+missing=""
+program() { command -v "$1" >/dev/null || missing="$missing $2"; }
+library() { PATH="$PATH:/sbin" ldconfig -p 2>/dev/null | grep -q "$1" || missing="$missing $2"; }
+
+if [ "$1" = build ]; then
+    python=$2
+    without="streamfilt may not install, or will run on its slower SciPy back end"
+    if command -v "$python" >/dev/null; then
+        "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || {
+            echo "error: $python is older than 3.11; name a newer one, as in: make PYTHON=python3.12" >&2
+            exit 1
+        }
+    fi
+    "$python" -c 'import ensurepip' 2>/dev/null || missing="$missing python3-venv"
+    include=$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))' 2>/dev/null || true)
+    [ -f "$include/Python.h" ] || missing="$missing python3-dev"
+    program cc "gcc libc6-dev"
+else
+    without="the tests that need them are skipped"
+    library libportaudio.so libportaudio2
+    program jackd jackd2
+    program sox sox
+    program ffmpeg ffmpeg
+    program chromium chromium
+fi
+
+[ -n "$missing" ] || exit 0
+if [ "$(id -u)" = 0 ] && [ -f /etc/debian_version ]; then
+    echo "Running as root on Debian, so installing what is missing:$missing"
+    export DEBIAN_FRONTEND=noninteractive
+    apt-get update -qq
+    # shellcheck disable=SC2086
+    apt-get install -qq -y --no-install-recommends $missing >/dev/null
+else
+    echo "warning: some packages are missing, so $without. On Debian:" >&2
+    echo "  sudo apt-get install$missing" >&2
+fi
