@@ -1,0 +1,94 @@
+"""`streamfilt set`: change a stage of the running instance."""
+
+import re
+from collections.abc import Sequence
+
+import click
+
+from streamfilt.cli.status import port_option, stage_text
+from streamfilt.errors import UsageError
+
+# The flags of the other commands leave the unit out, so people do here too.
+_FULL_KEYS = {
+    "cutoff": "cutoff_hz",
+    "frequency": "frequency_hz",
+    "gain": "gain_db",
+    "passband": "passband_hz",
+    "passband_loss": "passband_loss_db",
+    "slope": "slope_db_per_octave",
+    "stopband": "stopband_hz",
+    "stopband_attenuation": "stopband_attenuation_db",
+}
+
+
+@click.command("set")
+@click.argument("words", metavar="KEY=VALUE...", nargs=-1, required=True)
+@click.option("--stage", metavar="N", help="Which stage, counted from 1. Default: 1.")
+@port_option
+def command(words: Sequence[str], stage: str | None, port: int | None) -> None:
+    """Change a stage of a running 'live --control', without a click.
+
+    The keys are a stage's in a config. All of them are applied at once, or none. KEY=default puts
+    a key back to its default. The config file is left as it is.
+
+    \b
+    Examples:
+      streamfilt set cutoff_hz=120 order=8
+      streamfilt set --stage 2 enabled=false
+      streamfilt set type=bandpass cutoff=300,3.4k
+    """
+    from streamfilt.control.client import find_instance, request
+
+    texts = read_pairs([*words, *([] if stage is None else [f"stage={stage}"])])
+    number = _stage_number(texts.pop("stage", "1"))
+    if not texts or "fade_ms" in texts:
+        raise UsageError(
+            "set changes the keys of a stage, as in cutoff_hz=120; "
+            "for anything else, such as fade_ms, save the config file"
+        )
+    instance = find_instance(port)
+    kind = texts.get("type")
+    if kind is None:
+        stages = request(instance, "GET", "/api/config")["stages"]
+        kind = stages[number - 1]["type"] if number <= len(stages) else ""
+    is_band = kind.lower().startswith("band")
+    changes = {key: read_value(key, text, is_band) for key, text in texts.items()}
+    config = request(instance, "PATCH", f"/api/stages/{number}", changes)
+    click.echo(f"stage {number}: {stage_text(config['stages'][number - 1])}")
+
+
+def read_pairs(words: Sequence[str]) -> dict[str, str]:
+    """Values by key. The shell's cuts mean nothing here, so `cutoff = 1.2 kHz` needs no quotes."""
+    before, *parts = re.split(r"(?:^|\s)([A-Za-z][\w-]*)\s*=", " ".join(words))
+    if before.strip() or not parts:
+        raise UsageError(f"{before.strip()!r} is not KEY=VALUE; write it as in cutoff_hz=120")
+    pairs: dict[str, str] = {}
+    for name, text in zip(parts[::2], parts[1::2], strict=True):
+        key = name.lower().replace("-", "_")
+        key = _FULL_KEYS.get(key, key)
+        if key in pairs:
+            raise UsageError(f"{key} is given twice; keep one")
+        pairs[key] = text.strip(" ,;\"'")
+        if not pairs[key]:  # More often a shell variable that was never set than a wish.
+            raise UsageError(f"{key} has no value; give one, or write {key}=default")
+    return pairs
+
+
+def read_value(key: str, text: str, is_band: bool) -> object:
+    """Only lists are read here: the service takes numbers, units and names as text.
+
+    A comma parts the two edges of a band, and elsewhere may be a decimal one.
+    """
+    if text.lower() in ("default", "null"):
+        return None
+    if key == "channels" and text.lower() != "all":
+        return re.findall(r"[^\s,\[\]]+", text)
+    if key.endswith("_hz") and (text.startswith("[") or (is_band and text.count(",") == 1)):
+        return [edge.strip() for edge in text.strip("[]").split(",")]
+    return int(text) if re.fullmatch(r"-?[0-9]{1,9}", text) else text
+
+
+def _stage_number(text: str) -> int:
+    if not re.fullmatch(r"[1-9][0-9]{0,5}", text):
+        raise UsageError(f"stage is {text!r}, but it must be a stage's number, counted from 1")
+    return int(text)

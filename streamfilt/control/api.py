@@ -1,0 +1,190 @@
+"""The routes. They expect `Guards` in front of them."""
+
+from collections.abc import Callable
+from http import HTTPStatus
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, FastAPI, Header, Path, Request
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.responses import PlainTextResponse, Response
+
+from streamfilt import __version__
+from streamfilt.config import Config, decode_json, dump_toml
+from streamfilt.config.limits import MAX_BYTES
+from streamfilt.control import changes, metrics
+from streamfilt.control.curves import FrequencyResponse, frequency_response
+from streamfilt.control.events import EventStream, Feed
+from streamfilt.control.openapi import gives_config, openapi_document, refuses, takes
+from streamfilt.control.pages import panel_routes
+from streamfilt.control.refusals import AsciiJson, refusal
+from streamfilt.errors import ConfigError, Problem
+from streamfilt.live import LiveFilter, Status
+from streamfilt.live.status import State
+
+Change = Callable[[Config], Config]
+
+
+class Health(BaseModel):
+    state: State
+
+
+async def _live(request: Request) -> LiveFilter:
+    live: LiveFilter = request.app.state.live
+    return live
+
+
+async def _body(request: Request) -> object:
+    """Counted as it arrives, since a chunked body declares no length."""
+    data = bytearray()
+    async for chunk in request.stream():
+        data += chunk
+        if len(data) > MAX_BYTES:
+            raise HTTPException(413, "the request is larger than the limit of 1 MiB")
+    return await run_in_threadpool(decode_json, bytes(data))
+
+
+Filter = Annotated[LiveFilter, Depends(_live)]
+Body = Annotated[object, Depends(_body)]
+Number = Annotated[int, Path(description="The stage, counted from 1.")]
+IfMatch = Annotated[str | None, Header(description="Refuse unless this is the config's ETag.")]
+
+_open = APIRouter(responses=refuses(403))
+_guarded = APIRouter(responses=refuses(401, 403))
+
+
+def _config_answer(config: Config, status: int = HTTPStatus.OK) -> Response:
+    return AsciiJson(config.to_data(), status, {"ETag": changes.etag_of(config)})
+
+
+def _apply(live: LiveFilter, if_match: str | None, change: Change) -> Config:
+    def checked(current: Config) -> Config:
+        changes.check_unchanged(current, if_match)
+        return change(current)
+
+    return live.modify(checked)
+
+
+@_guarded.get("/api/status", response_model=Status)
+def get_status(live: Filter) -> Response:
+    """The state of the run, its devices, counts and levels."""
+    return AsciiJson(vars(live.status()))
+
+
+@_guarded.get("/api/config", responses=gives_config())
+def get_config(live: Filter) -> Response:
+    """The config in force."""
+    return _config_answer(live.config)
+
+
+@_guarded.put("/api/config", responses=gives_config(412, 413, 422), openapi_extra=takes("Config"))
+def put_config(live: Filter, data: Body, if_match: IfMatch = None) -> Response:
+    """Replace the config. `live` must be left out, or be as it is."""
+    return _config_answer(_apply(live, if_match, lambda now: changes.replace_config(now, data)))
+
+
+class _Toml(PlainTextResponse):
+    media_type = "application/toml"
+
+
+@_guarded.get("/api/config.toml", response_class=_Toml)
+def download_config(live: Filter) -> Response:
+    """The config in force, as a file that `--config` accepts."""
+    disposition = {"Content-Disposition": 'attachment; filename="streamfilt.toml"'}
+    return _Toml(dump_toml(live.config).encode(errors="replace"), headers=disposition)
+
+
+@_guarded.post(
+    "/api/stages",
+    status_code=HTTPStatus.CREATED.value,
+    responses=gives_config(412, 413, 422, status=201),
+    openapi_extra=takes("Stage"),
+)
+def add_stage(live: Filter, data: Body, if_match: IfMatch = None) -> Response:
+    """Add a stage at the end of the chain."""
+    config = _apply(live, if_match, lambda now: changes.add_stage(now, data))
+    return _config_answer(config, HTTPStatus.CREATED)
+
+
+@_guarded.patch(
+    "/api/stages/{n}",
+    responses=gives_config(404, 412, 413, 422),
+    openapi_extra=takes("StageChanges"),
+)
+def patch_stage(live: Filter, n: Number, data: Body, if_match: IfMatch = None) -> Response:
+    """Change some keys of a stage, and keep the rest."""
+    return _config_answer(_apply(live, if_match, lambda now: changes.patch_stage(now, n, data)))
+
+
+@_guarded.delete("/api/stages/{n}", responses=gives_config(404, 412, 422))
+def remove_stage(live: Filter, n: Number, if_match: IfMatch = None) -> Response:
+    """Remove a stage. Those after it move up."""
+    return _config_answer(_apply(live, if_match, lambda now: changes.remove_stage(now, n)))
+
+
+@_guarded.get("/api/response", responses=refuses(503))
+def get_response(live: Filter) -> FrequencyResponse:
+    """The filter's curve at the running sample rate."""
+    status = live.status()
+    if not (status.sample_rate and status.channels):
+        raise HTTPException(HTTPStatus.SERVICE_UNAVAILABLE, "the sample rate is not known yet")
+    return frequency_response(live.config, status.sample_rate, status.channels)
+
+
+@_guarded.get("/api/events", status_code=200, response_class=EventStream, responses=refuses(429))
+async def get_events(request: Request) -> Response:
+    """Server-sent events: `config` at first and at each change, `status` and `spectra` always."""
+    return EventStream(request.app.state.feed)
+
+
+@_guarded.get("/metrics", response_class=PlainTextResponse)
+def get_metrics(live: Filter) -> Response:
+    """The status in Prometheus's text format."""
+    text = metrics.metrics_text(live.status(), live.revision)
+    return Response(text.encode(errors="replace"), media_type=metrics.MEDIA_TYPE)
+
+
+@_open.get(
+    "/healthz",
+    response_model=Health,
+    responses={503: {"model": Health, "description": "No audio is running."}},
+    openapi_extra={"security": [{}]},
+)
+def get_health(live: Filter) -> Response:
+    """200 while audio runs. It needs no token."""
+    state = live.status().state
+    status = HTTPStatus.OK if state == "running" else HTTPStatus.SERVICE_UNAVAILABLE
+    return AsciiJson({"state": state}, status)
+
+
+async def _refuse(request: Request, problem: Exception) -> Response:
+    if isinstance(problem, HTTPException):
+        return refusal(problem.status_code, problem.detail, headers=problem.headers)
+    if isinstance(problem, ConfigError):
+        return refusal(422, str(problem), problem.problems)
+    if isinstance(problem, RequestValidationError):  # The stage's number is all that FastAPI reads.
+        message = "a stage's number must be a whole number, counted from 1"
+        return refusal(422, message, [Problem(("stages",), message)])
+    return refusal(500, f"unexpected {type(problem).__name__}: {problem}")
+
+
+def build_app(live: LiveFilter) -> FastAPI:
+    kinds: list[Any] = [HTTPException, ConfigError, RequestValidationError, Exception]
+    app = FastAPI(
+        title="streamfilt",
+        version=__version__,
+        routes=list(panel_routes()),
+        exception_handlers=dict.fromkeys(kinds, _refuse),
+        generate_unique_id_function=lambda route: route.name,
+        redirect_slashes=False,
+        # Both pages load their scripts from a CDN.
+        docs_url=None,
+        redoc_url=None,
+    )
+    app.state.live, app.state.feed = live, Feed(live)
+    app.include_router(_guarded)
+    app.include_router(_open)
+    app.openapi = lambda: openapi_document(app)  # type: ignore[method-assign]
+    return app

@@ -1,0 +1,126 @@
+"""The event stream: status, spectra and the config, as server-sent events.
+
+Nothing is queued. A stream asks for the present when it has sent the past, so a slow client skips
+events, any number of clients share one computation, and with none nothing is computed.
+"""
+
+import asyncio
+import json
+import time
+from http import HTTPStatus
+from typing import TYPE_CHECKING, NamedTuple
+
+from starlette.concurrency import run_in_threadpool
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from streamfilt.control.changes import etag_of
+from streamfilt.control.curves import frequency_response
+from streamfilt.control.refusals import refusal
+from streamfilt.control.spectrum import Analyser
+
+if TYPE_CHECKING:
+    from streamfilt.config import Config
+    from streamfilt.live import LiveFilter
+
+MAX_STREAMS = 16
+_INTERVAL_S = 0.05
+
+
+class _Snapshot(NamedTuple):
+    config: bytes
+    readings: bytes
+    expires_at: float
+
+
+def _event(name: str, data: object) -> bytes:
+    return f"event: {name}\ndata: {json.dumps(data, separators=(',', ':'))}\n\n".encode()
+
+
+class Feed:
+    """The present state of `live`, encoded once for all streams."""
+
+    def __init__(self, live: "LiveFilter") -> None:
+        self.streams = 0
+        self._live = live
+        self._lock = asyncio.Lock()
+        self._snapshot = _Snapshot(b"", b"", -float("inf"))
+        self._drawn: tuple[Config, int, int] | None = None
+        self._analyser: Analyser | None = None
+
+    async def snapshot(self) -> _Snapshot:
+        async with self._lock:
+            if time.monotonic() >= self._snapshot.expires_at:
+                self._snapshot = await run_in_threadpool(self._take)
+            return self._snapshot
+
+    def _take(self) -> _Snapshot:
+        began = time.monotonic()
+        status, config_event = self._live.status(), self._snapshot.config
+        readings = _event("status", vars(status))
+        if status.sample_rate and status.channels:
+            subject = (self._live.config, status.sample_rate, status.channels)
+            if subject != self._drawn:
+                config_event, self._drawn = _config_event(*subject), subject
+            if status.state == "running":
+                readings += self._spectra_event(status.sample_rate)
+        # With very many channels or stages, slow down instead of taking a whole core.
+        return _Snapshot(
+            config_event, readings, began + max(_INTERVAL_S, 2 * (time.monotonic() - began))
+        )
+
+    def _spectra_event(self, sample_rate: int) -> bytes:
+        if self._analyser is None or self._analyser.sample_rate != sample_rate:
+            self._analyser = Analyser(sample_rate)
+        analyser = self._analyser
+        before, after = self._live.recent_audio(analyser.frames)
+        spectra = {
+            "frequencies_hz": analyser.frequencies_hz.round(2).tolist(),
+            "input_db": analyser.levels_db(before).round(1).tolist(),
+            "output_db": analyser.levels_db(after).round(1).tolist(),
+        }
+        return _event("spectra", spectra)
+
+
+def _config_event(config: "Config", sample_rate: int, channels: int) -> bytes:
+    response = frequency_response(config, sample_rate, channels).model_dump()
+    data = {"config": config.to_data(), "etag": etag_of(config), "response": response}
+    return _event("config", data)
+
+
+class EventStream(Response):
+    """One client's stream. It holds one of the limited places until the connection ends."""
+
+    media_type = "text/event-stream"
+
+    def __init__(self, feed: Feed, status_code: int = HTTPStatus.OK) -> None:
+        self._feed = feed
+        self.status_code = status_code
+        self.background = None
+        self.init_headers({"X-Accel-Buffering": "no"})  # Or nginx would hold events back.
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._feed.streams >= MAX_STREAMS:
+            message = f"{MAX_STREAMS} event streams are open already; close a panel"
+            await refusal(HTTPStatus.TOO_MANY_REQUESTS, message)(scope, receive, send)
+            return
+        self._feed.streams += 1
+        gone = asyncio.create_task(_disconnection(receive))
+        try:
+            start = {"status": self.status_code, "headers": self.raw_headers}
+            await send({"type": "http.response.start", **start})
+            sent_config = b""
+            while not gone.done():
+                config, readings, expires_at = await self._feed.snapshot()
+                body = readings if config == sent_config else config + readings
+                sent_config = config
+                await send({"type": "http.response.body", "body": body, "more_body": True})
+                await asyncio.wait([gone], timeout=expires_at - time.monotonic())
+        finally:
+            self._feed.streams -= 1
+            gone.cancel()
+
+
+async def _disconnection(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass

@@ -1,0 +1,79 @@
+"""The OpenAPI document, built from the routes and the config's own models."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+
+from streamfilt.config import Config
+from streamfilt.config.stages import STAGE_TYPES
+from streamfilt.control.refusals import Refusal
+
+Document = dict[str, Any]
+
+_REFERENCE = "#/components/schemas/{model}"
+_REFUSALS = {
+    401: "The token is missing or wrong.",
+    403: "The Host or the Origin is not this service's.",
+    404: "There is no such stage.",
+    412: "The config no longer has the ETag in If-Match.",
+    413: "The body is larger than 1 MiB.",
+    422: "The change is not valid at the running sample rate. Nothing was changed.",
+    429: "Too many event streams are open.",
+    503: "No stream has been opened yet.",
+}
+
+
+def _reference(model: str) -> Document:
+    return {"$ref": _REFERENCE.format(model=model)}
+
+
+def _json(model: str) -> Document:
+    return {"content": {"application/json": {"schema": _reference(model)}}}
+
+
+def takes(model: str) -> Document:
+    """Routes read their own bodies, within the config's limits, so FastAPI cannot see the type."""
+    return {"requestBody": {"required": True, **_json(model)}}
+
+
+def refuses(*statuses: int) -> dict[int | str, Document]:
+    return {status: {"model": Refusal, "description": _REFUSALS[status]} for status in statuses}
+
+
+def gives_config(*refusals: int, status: int = 200) -> dict[int | str, Document]:
+    etag = {"description": "For If-Match.", "schema": {"type": "string"}}
+    config = {"description": "The config in force.", "headers": {"ETag": etag}, **_json("Config")}
+    return refuses(*refusals) | {status: config}
+
+
+def openapi_document(app: FastAPI) -> Document:
+    document = get_openapi(title=app.title, version=app.version, routes=app.routes)
+    document["components"]["schemas"] |= _config_schemas()
+    document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    document["security"] = [{"token": []}]
+    return document
+
+
+def _config_schemas() -> Document:
+    config = Config.model_json_schema(ref_template=_REFERENCE)
+    schemas: Document = config.pop("$defs")
+    names = [model.__name__ for model in STAGE_TYPES.values()]
+    forms: dict[str, list[Document]] = {}
+    for name in names:
+        for key, form in schemas[name]["properties"].items():
+            bare = {word: value for word, value in form.items() if word != "default"}
+            if bare not in forms.setdefault(key, [{"type": "null"}]):
+                forms[key].insert(-1, bare)
+    changes = {
+        "description": "Some keys of a stage. Null puts a key back to its default.",
+        "type": "object",
+        "properties": {key: {"anyOf": choices} for key, choices in forms.items()},
+        "additionalProperties": False,
+        "examples": [{"cutoff_hz": 120, "order": 8}],
+    }
+    stage = {
+        "anyOf": [_reference(name) for name in names],
+        "examples": [{"type": "notch", "frequency_hz": 50}],
+    }
+    return schemas | {"Config": config, "Stage": stage, "StageChanges": changes}

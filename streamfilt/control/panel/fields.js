@@ -1,0 +1,102 @@
+// The settings that each kind of stage has. A field reads its value from a stage, and turns a new
+// value into the keys to send. Whether a value is allowed is for the service to say.
+
+export const TYPES = {
+  highpass: "Highpass",
+  lowpass: "Lowpass",
+  bandpass: "Bandpass",
+  bandstop: "Bandstop",
+  notch: "Notch",
+  gain: "Gain",
+};
+
+const FAMILIES = {
+  butterworth: "Butterworth",
+  bessel: "Bessel",
+  "linkwitz-riley": "Linkwitz-Riley",
+  chebyshev1: "Chebyshev I",
+  chebyshev2: "Chebyshev II",
+  elliptic: "Elliptic",
+};
+
+const DB_PER_OCTAVE = 6;
+const ORDERS = Object.fromEntries(
+  Array.from({ length: 32 }, (_, i) => [i + 1, `${i + 1} · ${DB_PER_OCTAVE * (i + 1)} dB/oct`]),
+);
+
+function field(key, label, more = {}) {
+  return { key, label, read: (stage) => stage[key], changes: (value) => ({ [key]: value }), ...more };
+}
+
+function edge(key, label, side) {
+  return field(key, label, {
+    unit: "Hz",
+    read: (stage) => stage[key][side],
+    changes: (value, stage) => ({ [key]: stage[key].map((hz, i) => (i === side ? value : hz)) }),
+  });
+}
+
+/** One frequency, or the two edges of a band. */
+function frequencies(stage, key, label, short) {
+  if (!Array.isArray(stage[key])) return [field(key, label, { unit: "Hz" })];
+  return [edge(key, `Low ${short}`, 0), edge(key, `High ${short}`, 1)];
+}
+
+const TYPE = field("type", "Type", { options: TYPES });
+const FAMILY = field("family", "Family", { options: FAMILIES });
+
+// A specification finds its own order, so choosing one turns it into a stage by cutoff.
+const ORDER = field("order", "Order", {
+  options: ORDERS,
+  read: (stage, design) => design?.order ?? stage.order,
+  changes: (order, stage, design) =>
+    stage.cutoff_hz ? { order } : { order, cutoff_hz: design?.cutoff_hz },
+});
+
+const CHANNELS = field("channels", "Channels", {
+  placeholder: "all",
+  read: (stage) => stage.channels?.join(", "),
+  changes(value) {
+    const all = value === null || /^all$/i.test(value);
+    return { channels: all ? null : String(value).split(/[\s,;]+/).filter(Boolean) };
+  },
+});
+
+function passFilterFields(stage) {
+  if (!stage.cutoff_hz) {
+    return [
+      ...frequencies(stage, "passband_hz", "Passband", "pass"),
+      ...frequencies(stage, "stopband_hz", "Stopband", "stop"),
+      field("passband_loss_db", "Pass loss", { unit: "dB" }),
+      field("stopband_attenuation_db", "Stop loss", { unit: "dB" }),
+    ];
+  }
+  const optional = { unit: "dB", placeholder: "default" };
+  const ripple = field("passband_loss_db", "Ripple", optional);
+  const floor = field("stopband_attenuation_db", "Floor", optional);
+  const shaping = { chebyshev1: [ripple], chebyshev2: [floor], elliptic: [ripple, floor] };
+  return [...frequencies(stage, "cutoff_hz", "Cutoff", "cutoff"), ...(shaping[stage.family] ?? [])];
+}
+
+export function fieldsOf(stage) {
+  if (stage.type === "gain") return [TYPE, field("gain_db", "Gain", { unit: "dB" }), CHANNELS];
+  if (stage.type === "notch") {
+    const frequency = field("frequency_hz", "Frequency", { unit: "Hz" });
+    return [TYPE, frequency, field("q", "Q"), field("harmonics", "Harmonics"), CHANNELS];
+  }
+  return [TYPE, FAMILY, ORDER, ...passFilterFields(stage), CHANNELS];
+}
+
+/** A stage to start from, which exists at any sample rate and does little harm. */
+export function newStage(type, sampleRate) {
+  const upTo = (hz) => Math.min(hz, Math.round(0.4 * sampleRate));
+  const settings = {
+    highpass: { cutoff_hz: 80 },
+    lowpass: { cutoff_hz: upTo(12000), order: 2 },
+    bandpass: { cutoff_hz: [300, upTo(3400)], order: 2 },
+    bandstop: { cutoff_hz: [200, 300], order: 2 },
+    notch: { frequency_hz: 50 },
+    gain: { gain_db: 0 },
+  };
+  return { type, ...settings[type] };
+}

@@ -1,0 +1,127 @@
+// The handles on the plot: one for each frequency of each stage, moved by pointer or keyboard.
+
+import { ECHO_MS } from "./changes.js";
+import { byId, element, resize, setText, stageColour } from "./dom.js";
+import { fieldsOf } from "./fields.js";
+import { clamp, hertz, rounded, valueAt } from "./units.js";
+
+const SEMITONES = { ArrowRight: 1, ArrowUp: 1, ArrowLeft: -1, ArrowDown: -1 };
+const OCTAVES = { PageUp: 1, PageDown: -1, Home: -Infinity, End: Infinity };
+const HIGHEST = 0.98; // Of half the sample rate, where no filter exists.
+const NOTCH_DB = -18; // A notch has no bottom for its handle to sit on.
+
+class Handle {
+  #moving = null; // The value under the user's hand, shown until the service has caught up.
+  #grip = null; // While dragging: how far from the handle's centre it was taken.
+  #release;
+
+  constructor(actions) {
+    this.actions = actions;
+    this.number = element("span", { className: "badge" });
+    this.caption = element("span", { className: "caption" });
+    this.root = element("div", { className: "handle", tabIndex: 0 }, this.number, this.caption);
+    this.root.setAttribute("role", "slider");
+    this.root.addEventListener("focus", () => actions.select(this.target.index));
+    this.root.addEventListener("keydown", (event) => this.#press(event));
+    this.root.addEventListener("pointerdown", (event) => this.#take(event));
+    this.root.addEventListener("pointermove", (event) => this.#drag(event));
+    this.root.addEventListener("lostpointercapture", () => this.#letGo());
+  }
+
+  get #hz() {
+    return this.#moving ?? this.target.field.read(this.target.stage);
+  }
+
+  get #highestHz() {
+    return rounded(this.axes.highHz * HIGHEST);
+  }
+
+  show(target, axes) {
+    Object.assign(this, { target, axes });
+    const { root } = this;
+    const { stage, index, field, response } = target;
+    const hz = this.#hz;
+    const gains = response.stages[index]?.gain_db;
+    const onCurve = gains ? valueAt(response.frequencies_hz, gains, field.read(stage)) : 0;
+    const y = axes.gainY(stage.type === "notch" ? NOTCH_DB : onCurve);
+    root.style.left = `${clamp(axes.x(hz), axes.left, axes.right)}px`;
+    root.style.top = `${clamp(y, axes.top, axes.bottom)}px`;
+    root.style.setProperty("--stage", `var(${stageColour(index)})`);
+    root.classList.toggle("bypassed", !stage.enabled);
+    root.classList.toggle("flipped", axes.x(hz) > axes.right - 60);
+    root.setAttribute("aria-label", `Stage ${index + 1} ${field.label.toLowerCase()} handle`);
+    root.setAttribute("aria-valuemin", Math.min(axes.lowHz, hz));
+    root.setAttribute("aria-valuemax", Math.max(this.#highestHz, hz));
+    root.setAttribute("aria-valuenow", hz);
+    root.setAttribute("aria-valuetext", hertz(hz));
+    setText(this.number, `${index + 1}`);
+    setText(this.caption, hertz(hz));
+  }
+
+  #take(event) {
+    if (event.button !== 0) return;
+    this.#grip = event.clientX - parseFloat(this.root.style.left);
+    this.root.setPointerCapture(event.pointerId);
+    this.root.focus({ preventScroll: true });
+  }
+
+  #drag(event) {
+    if (this.#grip !== null) this.#move(this.axes.hz(event.clientX - this.#grip), 3);
+  }
+
+  #letGo() {
+    this.#grip = null;
+    this.#followServiceSoon();
+  }
+
+  #press(event) {
+    const octaves = OCTAVES[event.key] ?? SEMITONES[event.key] / (event.shiftKey ? 120 : 12);
+    if (Number.isNaN(octaves) || event.altKey || event.ctrlKey || event.metaKey) return;
+    event.preventDefault();
+    this.#move(this.#hz * 2 ** octaves, event.shiftKey ? 4 : 3);
+  }
+
+  async #move(wantedHz, digits) {
+    const lowestHz = Math.min(this.axes.lowHz, this.#hz);
+    const hz = rounded(clamp(wantedHz, lowestHz, this.#highestHz), digits);
+    if (hz === this.#hz) return;
+    clearTimeout(this.#release);
+    this.#moving = hz;
+    this.show(this.target, this.axes);
+    const { stage, index, field } = this.target;
+    await this.actions.change(index, field, field.changes(hz, stage));
+    if (this.#moving === hz) this.#followServiceSoon();
+  }
+
+  #followServiceSoon() {
+    clearTimeout(this.#release);
+    if (this.#grip !== null) return;
+    this.#release = setTimeout(() => {
+      this.#moving = null;
+      this.show(this.target, this.axes);
+    }, ECHO_MS);
+  }
+}
+
+export class Handles {
+  #handles = [];
+  #targets = [];
+
+  /** `actions` has `change(index, field, changes)` and `select(index)`. */
+  constructor(actions) {
+    this.actions = actions;
+  }
+
+  setStages(stages, response) {
+    this.#targets = stages.flatMap((stage, index) =>
+      fieldsOf(stage)
+        .filter((field) => field.unit === "Hz")
+        .map((field) => ({ stage, index, field, response })),
+    );
+  }
+
+  place(axes) {
+    resize(this.#handles, this.#targets.length, byId("handles"), () => new Handle(this.actions));
+    this.#handles.forEach((handle, position) => handle.show(this.#targets[position], axes));
+  }
+}
