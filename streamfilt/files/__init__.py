@@ -1,0 +1,1 @@
+"""Audio files and pipes: their containers, one job, and batches."""

@@ -1,0 +1,168 @@
+"""One job: an input is filtered into an output, or nothing is written."""
+
+import os
+import stat
+from contextlib import ExitStack
+from typing import IO, TYPE_CHECKING, NamedTuple
+
+from streamfilt.config import Config, Output, Stage, as_config
+from streamfilt.engine import prepare
+from streamfilt.errors import ConfigError, FileError, StreamfiltError, UsageError
+from streamfilt.files.byte_io import FileBytes
+from streamfilt.files.ends import Progress, Source
+from streamfilt.files.formats import choose_container, choose_encoding, suffix_of
+from streamfilt.files.passes import Passes
+from streamfilt.files.reading import open_input, open_source
+from streamfilt.files.report import Notes, Report
+from streamfilt.files.targets import Target, status_of
+from streamfilt.files.writing import open_sink
+
+if TYPE_CHECKING:
+    from streamfilt.files.raw import RawFormat
+
+
+def process_file(
+    source: str | os.PathLike[str],
+    target: str | os.PathLike[str],
+    config: Config | Stage,
+    *,
+    overwrite: bool = False,
+    in_place: bool = False,
+    allow_damaged: bool = False,
+    progress: Progress | None = None,
+) -> Report:
+    """Filter the audio file `source` into `target`, whose extension picks the format.
+
+    The target appears only when whole, and its folders are made. An existing one is replaced only
+    with `overwrite`, and the source itself only with `in_place`. That refuses a result that clips,
+    unless the config sets `on_clip`, and a damaged source, unless `allow_damaged`.
+
+    `progress` gets the bytes of input done since its last call, and may raise to cancel. Faults
+    raise `FileError`, or `DesignError` if the filter does not suit this file.
+    """
+    names = os.fsdecode(source), os.fsdecode(target)
+    return Job(*names, as_config(config), overwrite, in_place, allow_damaged, progress).run()
+
+
+class Job(NamedTuple):
+    source: str | IO[bytes]
+    target: str | IO[bytes]
+    config: Config
+    overwrite: bool = False
+    in_place: bool = False
+    allow_damaged: bool = False
+    progress: Progress | None = None
+    raw: "RawFormat | None" = None
+
+    def run(self) -> Report:
+        """Do the job. Every error's message starts with the source's name."""
+        name = _spoken(self.source, "standard input")
+        try:
+            with ExitStack() as resources:
+                return self._run(resources)
+        except StreamfiltError as problem:
+            lines = str(problem).split("\n") if isinstance(problem, ConfigError) else [problem]
+            problem.args = ("\n".join(f"{name}: {line}" for line in lines),)
+            raise
+        except BrokenPipeError:
+            raise
+        except OSError as problem:  # Faults in reading have become `FileError` by now.
+            target = _spoken(self.target, "standard output")
+            reason = problem.strerror or problem
+            raise FileError(f"{name}: cannot write {target}: {reason}") from problem
+
+    def _run(self, resources: ExitStack) -> Report:
+        notes = Notes()
+        if isinstance(self.source, str):
+            file: IO[bytes]
+            file, status = open_input(self.source, resources)
+        else:
+            file, status = self.source, status_of(self.source)
+        target = Target(self.target, status, overwrite=self.overwrite, in_place=self.in_place)
+        source = self._open_source(file, status, notes, resources)
+        self._check_damage(notes)
+
+        plan = prepare(self.config, source.sample_rate, source.channels)
+        output = self._output()
+        container, encoding = self._choose_format(source, target, notes)
+        destination = target.open(resources)
+        sink = open_sink(source, destination, container, encoding, notes, resources)
+        passes = Passes(source, plan, output, notes, self.progress)
+        frames, levels = passes.run(sink, destination, resources)
+        sink.finish()
+        if self.in_place and status is not None:
+            self._check_replaceable(status, notes)
+            file.close()  # Windows replaces no open file.
+        target.publish()
+        return Report(
+            _spoken(self.source, "-"),
+            _spoken(self.target, "-"),
+            frames,
+            source.sample_rate,
+            source.channels,
+            encoding,
+            *levels,
+            damaged=bool(notes.faults),
+            warnings=tuple(notes.warnings),
+        )
+
+    def _open_source(
+        self, file: IO[bytes], status: os.stat_result | None, notes: Notes, resources: ExitStack
+    ) -> Source:
+        if isinstance(self.source, str) and status is not None and stat.S_ISREG(status.st_mode):
+            stored = FileBytes(file, status.st_size)
+            if self.raw is None:
+                return open_source(stored, notes, resources)
+            from streamfilt.files.raw import open_raw
+
+            return open_raw(stored, self.raw, notes)
+
+        from streamfilt.files.raw import open_raw
+        from streamfilt.files.streams import Incoming
+        from streamfilt.files.wav.stream import open_wav_stream
+
+        output = self.config.output
+        if output.zero_phase or output.on_clip == "attenuate":
+            setting = "zero_phase" if output.zero_phase else "on_clip = attenuate"
+            raise UsageError(f"{setting} needs all of the audio first; give a file, not a pipe")
+        if self.raw is None:
+            return open_wav_stream(Incoming(file), notes)
+        return open_raw(Incoming(file), self.raw, notes)
+
+    def _output(self) -> Output:
+        output = self.config.output
+        if output.zero_phase and self.config.automation:
+            raise ConfigError("zero_phase cannot run automation backward; leave one of them out")
+        if self.in_place and "on_clip" not in output.model_fields_set:
+            return output.model_copy(update={"on_clip": "fail"})
+        return output
+
+    def _choose_format(self, source: Source, target: Target, notes: Notes) -> tuple[str, str]:
+        suffix = suffix_of(_spoken(self.target, ""))
+        if target.is_stream:
+            container = "RAW" if self.raw else "WAV"
+        else:
+            source_suffix = suffix_of(_spoken(self.source, ""))
+            container = choose_container(source, source_suffix, suffix, in_place=self.in_place)
+        wanted = self.config.output.encoding
+        return container, choose_encoding(source, container, suffix, wanted, notes)
+
+    def _check_damage(self, notes: Notes) -> None:
+        if self.in_place and notes.faults and not self.allow_damaged:
+            raise FileError(
+                f"{notes.faults[0]}; a damaged file is not replaced unasked: "
+                "write to another name, or add --allow-damaged"
+            )
+
+    def _check_replaceable(self, before: os.stat_result, notes: Notes) -> None:
+        self._check_damage(notes)  # Some faults show only in decoding.
+        now = os.stat(_spoken(self.source, ""))
+        unchanged = (now.st_size, now.st_mtime_ns) == (before.st_size, before.st_mtime_ns)
+        if not (unchanged and os.path.samestat(now, before)):
+            raise FileError("changed while it was being filtered, and so was left as it is")
+        if now.st_nlink > 1:
+            notes.warn("its other hard links keep the unfiltered audio")
+
+
+def _spoken(end: str | IO[bytes], for_stream: str) -> str:
+    return end if isinstance(end, str) else for_stream

@@ -1,0 +1,1 @@
+"""Formats whose samples libsndfile codes. Import these modules late: soundfile is slow to load."""

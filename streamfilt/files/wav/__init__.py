@@ -1,0 +1,1 @@
+"""The WAV container (RIFF, RIFX, RF64, BW64), read and written chunk by chunk."""

@@ -1,0 +1,69 @@
+"""A WAV file as a source."""
+
+from contextlib import ExitStack
+
+from streamfilt.engine import SampleFormat
+from streamfilt.files.byte_io import FileBytes
+from streamfilt.files.ends import Samples, Source
+from streamfilt.files.g711 import LAWS, G711Samples
+from streamfilt.files.report import Notes
+from streamfilt.files.wav.alignment import aligned, as_read, has_spare_byte
+from streamfilt.files.wav.fmt import WavFormat
+from streamfilt.files.wav.info import wav_tags
+from streamfilt.files.wav.layout import read_layout
+from streamfilt.files.wav.parts import WavParts
+
+
+class StoredSamples:
+    """The samples that lie between two offsets of a file."""
+
+    def __init__(
+        self, file: FileBytes, start: int, frames: int, channels: int, stored: SampleFormat
+    ) -> None:
+        self.format = stored
+        self._file = file
+        self._frame_bytes = channels * stored.width
+        self._start = self._position = start
+        self._end = start + frames * self._frame_bytes
+
+    def read(self, buffer: memoryview) -> int:
+        count = min(len(buffer) - len(buffer) % self._frame_bytes, self._end - self._position)
+        self._file.fill(self._position, buffer[:count])
+        self._position += count
+        return count
+
+    def rewind(self) -> None:
+        self._position = self._start
+
+
+def open_wav(file: FileBytes, notes: Notes, resources: ExitStack) -> Source:
+    layout = read_layout(file, notes)
+    parts, fmt, start, size = layout
+    if has_spare_byte(fmt):
+        fmt = aligned(fmt, file, start, size)
+    if fmt.stored is None:
+        from streamfilt.files.sndfile.block_codecs import decode_blocks
+
+        samples, frames = decode_blocks(file, layout, resources)
+    else:
+        frames = size // fmt.block_bytes
+        samples = StoredSamples(file, start, frames, fmt.channels, as_read(fmt.stored))
+    return wav_source(parts, fmt, samples, frames, file.size)
+
+
+def wav_source(
+    parts: WavParts, fmt: WavFormat, samples: Samples, frames: int | None, size_bytes: int | None
+) -> Source:
+    bits = 16 if fmt.stored is None or fmt.encoding in LAWS else fmt.stored.bits
+    return Source(
+        container="WAV",
+        encoding=fmt.encoding,
+        bits=bits,
+        sample_rate=fmt.sample_rate,
+        channels=fmt.channels,
+        frames=frames,
+        size_bytes=size_bytes,
+        samples=G711Samples(samples, fmt.encoding) if fmt.encoding in LAWS else samples,
+        tags=lambda: wav_tags(parts, fmt),
+        wav=(parts, fmt),
+    )
