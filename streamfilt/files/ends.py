@@ -1,5 +1,6 @@
 """The two ends of a job: a source that gives samples, and a sink that takes them."""
 
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -9,6 +10,8 @@ if TYPE_CHECKING:
     from streamfilt.files.tags import Tags
     from streamfilt.files.wav.fmt import WavFormat
     from streamfilt.files.wav.parts import WavParts
+
+DOUBLES = SampleFormat("float", 8, 64, big_endian=sys.byteorder == "big")
 
 Progress = Callable[[int], object]
 

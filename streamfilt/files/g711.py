@@ -20,7 +20,7 @@ def _levels(law: str) -> NDArray[np.int16]:
         magnitude = ((8 * step + 132) << segment) - 132
     else:
         magnitude = np.where(segment == 0, 16 * step + 8, (8 * step + 132) << segment)
-    return np.where(code & 0x80, -magnitude, magnitude).astype("<i2")
+    return np.asarray(np.where(code & 0x80, -magnitude, magnitude), "<i2")
 
 
 @cache

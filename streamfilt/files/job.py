@@ -73,8 +73,9 @@ class Job(NamedTuple):
 
     def _run(self, resources: ExitStack) -> Report:
         notes = Notes()
+        file: IO[bytes]
+        status: os.stat_result | None
         if isinstance(self.source, str):
-            file: IO[bytes]
             file, status = open_input(self.source, resources)
         else:
             file, status = self.source, status_of(self.source)

@@ -3,19 +3,16 @@
 The forward result waits in a scratch file, and the backward pass rewrites that file from its end.
 """
 
-import sys
 from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfilt.engine import Levels, Plan, Processor, SampleFormat, Transcoder
+from streamfilt.engine import Levels, Plan, Processor, Transcoder
 from streamfilt.files.byte_io import whole, write_all
-from streamfilt.files.ends import Progress, Samples
+from streamfilt.files.ends import DOUBLES, Progress, Samples
 from streamfilt.files.pump import BUFFER_BYTES
 from streamfilt.files.wav.reader import StoredSamples
-
-DOUBLES = SampleFormat("float", 8, 64, big_endian=sys.byteorder == "big")
 
 Block = NDArray[np.float64]
 

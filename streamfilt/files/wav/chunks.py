@@ -13,13 +13,11 @@ UNKNOWN_SIZE = 0xFFFFFFFF
 ID3V1_BYTES = 128
 
 # Where a size is in doubt, these names tell a chunk from samples that happen to spell a word.
-KNOWN_NAMES = frozenset(
-    name.encode().ljust(4)
-    for name in (
-        "LIST list JUNK junk PAD FLLR PEAK ID3 id3 MD5 DISP _PMX ResU AFAn LGWV SMED acid axml "
-        "bext cart chna cue data dbmd fact fmt iXML inst levl minf plst regn smpl umid"
-    ).split()
+_KNOWN = (
+    b"LIST list JUNK junk PAD FLLR PEAK ID3 id3 MD5 DISP _PMX ResU AFAn LGWV SMED acid axml bext "
+    b"cart chna cue data dbmd fact fmt iXML inst levl minf plst regn smpl umid"
 )
+KNOWN_NAMES = frozenset(name.ljust(4) for name in _KNOWN.split())
 _PRINTABLE = bytes(range(0x20, 0x7F))
 
 

@@ -114,6 +114,7 @@ def set_format(parts: WavParts, fmt: WavFormat) -> None:
     else:
         head = struct.pack(order + _FIELDS, tag, *fields, stored.bits)
         replace_fmt(parts, Chunk.of(b"fmt ", head if tag == _PCM else head + b"\0\0"))
+    parts.recount = True
     if tag != _PCM:
         require_fact(parts)
 
@@ -121,6 +122,7 @@ def set_format(parts: WavParts, fmt: WavFormat) -> None:
 def require_fact(parts: WavParts) -> None:
     """Every encoding but PCM needs a `fact` chunk. The writer fills in its frame count."""
     if parts.find(b"fact") is None:
+        parts.recount = True
         parts.before.append(Chunk.of(b"fact", b"\xff" * 4))
 
 

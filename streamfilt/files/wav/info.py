@@ -40,9 +40,10 @@ def _read_info(payload: MemoryBytes, parts: WavParts, tags: Tags) -> None:
 
 def tag_chunks(tags: Tags, notes: Notes) -> list[Chunk]:
     """The chunks that carry another container's metadata in a new WAV."""
-    tags.report(_KINDS, tags.text, notes)
+    loose = tags.loose_text(_KINDS)
+    tags.report(_KINDS, loose, notes)
     info = b""
-    for field, value in tags.text.items():
+    for field, value in loose.items():
         text = value.encode() + b"\0"
         info += struct.pack("<4sI", FIELDS[field][0], len(text)) + text + bytes(len(text) % 2)
     chunks = [Chunk.of(b"LIST", b"INFO" + info)] if info else []

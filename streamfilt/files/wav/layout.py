@@ -93,6 +93,7 @@ def read_layout(file: Bytes, notes: Notes) -> Layout:
     # A size that looks like a placeholder can be true.
     size = header_at(file, start - HEADER_BYTES, parts.order)[1] if declared is None else declared
     size_is_true = ends_after(size)
+    parts.recount = not size_is_true
     if not size_is_true:
         size = find_audio_end(file, start, parts.order) - start
         ends_after(size)

@@ -18,6 +18,7 @@ class WavParts:
         self.data_pad = b"\0"  # What follows audio of odd size.
         self.trailer: Chunk | None = None  # Last bytes that are no chunk.
         self.counted_trailer_bytes = 0  # How many of them the RIFF size covers.
+        self.recount = True  # Whether `fact` gets a new frame count.
         self.awaited_bytes = 0  # What a stream's RIFF size promises after the audio.
 
     @property

@@ -44,7 +44,7 @@ def open_wav(file: FileBytes, notes: Notes, resources: ExitStack) -> Source:
     if fmt.stored is None:
         from streamfilt.files.sndfile.block_codecs import decode_blocks
 
-        samples, frames = decode_blocks(file, layout, resources)
+        samples, frames = decode_blocks(file, layout, notes, resources)
     else:
         frames = size // fmt.block_bytes
         samples = StoredSamples(file, start, frames, fmt.channels, as_read(fmt.stored))

@@ -33,6 +33,7 @@ def open_wav_stream(stream: Incoming, notes: Notes) -> Source:
         fmt = fmt._replace(stored=fmt.stored._replace(low_aligned=True))
     frames = None
     if size := header.audio_bytes:
+        parts.recount = False
         frames = size // fmt.block_bytes
         parts.awaited_bytes = max(header.riff_end - header.audio_start - size - size % 2, 0)
         if parts.awaited_bytes > MAX_STREAM_METADATA_BYTES:
@@ -120,6 +121,7 @@ class _WavStreamSamples(StreamSamples):
     def _at_end(self) -> None:
         declared = self._header.audio_bytes
         self._header.parts.awaited_bytes = 0
+        self._header.parts.recount = True
         if declared is None:
             super()._at_end()
         else:

@@ -142,10 +142,9 @@ class WavWriter:
         gathered = bytearray(start)
         for original in chunks:
             chunk = refreshed(original, order, self._meter, self._notes)
-            if chunk.name == b"fact" and chunk.size >= 4 and audio_bytes is not None:
+            if chunk.name == b"fact" and self._parts.recount and audio_bytes is not None:
                 frames = min(self._frames(audio_bytes), UNKNOWN_SIZE)
-                if self._parts.form not in LARGE_FORMS or chunk.head(4) != b"\xff" * 4:
-                    chunk = chunk.patched(0, struct.pack(order + "I", frames))
+                chunk = chunk.patched(0, struct.pack(order + "I", frames))
             gathered += struct.pack(order + "4sI", chunk.name, chunk.size)
             for piece in pieces(chunk.origin, chunk.offset, chunk.offset + chunk.size):
                 gathered += piece
