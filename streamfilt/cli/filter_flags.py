@@ -8,6 +8,7 @@ import click
 
 from streamfilt.config import Config, PassFilter, load_config, parse_config
 from streamfilt.config.faults import from_source
+from streamfilt.config.model import rules_of
 from streamfilt.config.stages import parse_stage
 from streamfilt.errors import ConfigError
 
@@ -56,6 +57,8 @@ class FilterFlags(NamedTuple):
             raise ConfigError(_in_terms_of_flags(str(error)), error.problems) from None
 
     def _applied_to(self, config: Config) -> Config:
+        if "type" in self.changes:  # Refuse a notch or a gain, whose keys have no flags.
+            rules_of(PassFilter)["type"].read("type", self.changes["type"])
         if not config.stages:
             return parse_config(vars(config) | {"stages": [parse_stage(self.changes)]})
         first, changes = config.stages[0], dict[str, object](self.changes)

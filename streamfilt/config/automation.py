@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import GetJsonSchemaHandler
 
+from streamfilt.config.conflicts import EDGE_KEYS
 from streamfilt.config.faults import below, listed, shown
 from streamfilt.config.limits import MAX_STAGES
 from streamfilt.config.model import Model, Nested
@@ -45,7 +46,7 @@ class _SomeStageKeys(Nested):
     def read(self, key: str, value: object) -> _Changes:
         if not (changes := read_changes(value, key)):
             refuse(key, None, "it must change something, as in { cutoff_hz = 200 }")
-        return _Changes(changes)
+        return _Changes({name: changes[name] for name in stage_rules() if name in changes})
 
     def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
         keys = {
@@ -102,20 +103,46 @@ def no_such_stage(number: object, count: int) -> str:
 def timeline_conflicts(stages: Sequence[Stage], entries: Sequence[Automation]) -> Iterator[Problem]:
     """Apply the entries in time order, ties in the order given, and report those that fail."""
     current = list(stages)
+    edge_sweeps: dict[int, Automation] = {}
     for index, entry in sorted(enumerate(entries), key=lambda numbered: numbered[1].at_s):
         if entry.stage > len(current):
             yield Problem(("automation", index, "stage"), no_such_stage(entry.stage, len(current)))
             continue
         before = current[entry.stage - 1]
         try:
-            current[entry.stage - 1] = before.patched(entry.set)
+            after = current[entry.stage - 1] = before.patched(entry.set)
         except ConfigError as error:
             yield from below(("automation", index, "set"), error.problems)
             continue
-        for key, target in entry.set.items() if entry.over_s else ():
-            if target is None or getattr(before, key) is None:
-                yield Problem(
-                    ("automation", index, "set", key),
-                    f"{key} cannot sweep, as stage {entry.stage} has no {key} to "
-                    f"{'end on' if target is None else 'start from'}; leave out over_s",
-                )
+        yield from below(("automation", index, "set"), _loose_ends(entry, before))
+        if _edges(before) != _edges(after) or not entry.set.keys().isdisjoint(EDGE_KEYS):
+            sweep = edge_sweeps.get(entry.stage)
+            if sweep and any(_edges(after)):
+                yield from below(("automation", index), _crossing_edges(sweep, entry))
+            edge_sweeps[entry.stage] = entry
+
+
+def _loose_ends(entry: Automation, before: Stage) -> Iterator[Problem]:
+    for key, target in entry.set.items() if entry.over_s else ():
+        if target is None or vars(before).get(key) is None:
+            yield Problem(
+                (key,),
+                f"{key} cannot sweep, as stage {entry.stage} has no {key} to "
+                f"{'end on' if target is None else 'start from'}; leave out over_s",
+            )
+
+
+def _edges(stage: Stage) -> list[object]:
+    return [vars(stage).get(key) for key in EDGE_KEYS]
+
+
+def _crossing_edges(sweep: Automation, entry: Automation) -> Iterator[Problem]:
+    """Edges that move together keep their order. Moved apart, they could cross on the way."""
+    end_s = sweep.at_s + (sweep.over_s or 0)
+    moving = [key for key in EDGE_KEYS if key in sweep.set and key not in entry.set]
+    if moving and round(end_s - entry.at_s, 6) > 0:
+        yield Problem(
+            ("at_s",),
+            f"at_s is {shown(entry.at_s)}, but {moving[0]} sweeps until {end_s:g} s, and the edges "
+            "could cross; start later, or set both edges in one entry",
+        )

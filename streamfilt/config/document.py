@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from streamfilt.config.automation import Automation, no_such_stage, timeline_conflicts
 from streamfilt.config.faults import below, config_error, shown, validation_error
@@ -29,6 +29,9 @@ class _Version(Number):
 
 class Config(Model):
     """A chain of stages, its changes over time, and where its output goes."""
+
+    # Every run needs this schema, and FastAPI warns about a body whose schema is deferred.
+    model_config = ConfigDict(defer_build=False)
 
     _home = "at the top, before the first [table]"
     _ignored_keys = ("$schema",)

@@ -126,7 +126,7 @@ def key_text(key: object) -> str:
 
 
 def unknown_key(key: str, known: Collection[str]) -> str:
-    if key in _HOMES:
+    if key in _HOMES and f"{key}s" not in known:
         return f"{key} does not go here; it belongs {_HOMES[key]}"
     if near := near_match(key, known):
         return f"unknown key {shown(key)}; did you mean {near}?"

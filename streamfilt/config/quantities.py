@@ -27,17 +27,22 @@ class AmbiguousNumberError(ValueError):
     """Text that means different numbers in different countries. The message gives both."""
 
 
+def plain_characters(text: str) -> str:
+    """ASCII for the wide letters, thin spaces and typeset dashes that editors put in."""
+    if text.isascii():
+        return text
+    from unicodedata import normalize
+
+    return normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0x2019: "'"})
+
+
 def read_quantity(text: str, unit: Unit) -> float | None:
     """The number that `text` spells, in `unit`, or None when it spells none."""
     if len(text) > _MAX_CHARACTERS:
         return None
     if text.isascii() and text.replace(".", "", 1).isdigit():
         return float(text)
-    if not text.isascii():
-        from unicodedata import normalize
-
-        text = normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0x2019: "'"})
-    parts = re.fullmatch(_QUANTITY, " ".join(text.lower().split()))
+    parts = re.fullmatch(_QUANTITY, " ".join(plain_characters(text).lower().split()))
     if not parts:
         return None
     sign, digits, exponent, suffix = parts.groups("")

@@ -13,7 +13,14 @@ from pydantic_core import core_schema
 
 from streamfilt.config.faults import config_error, listed, near_match, shown, validation_error
 from streamfilt.config.limits import MAX_CHANNELS, check_entries
-from streamfilt.config.quantities import HERTZ, PLAIN, AmbiguousNumberError, Unit, read_quantity
+from streamfilt.config.quantities import (
+    HERTZ,
+    PLAIN,
+    AmbiguousNumberError,
+    Unit,
+    plain_characters,
+    read_quantity,
+)
 from streamfilt.errors import ConfigError, Problem
 
 JsonSchema = dict[str, Any]
@@ -36,7 +43,7 @@ def is_list(value: object) -> bool:
 
 def squeezed(name: str) -> str:
     """A name without its case and separators, so that `High-Pass` is `highpass`."""
-    return "".join(filter(str.isalnum, name.lower()))
+    return "".join(filter(str.isalnum, plain_characters(name[:100]).lower()))
 
 
 class Rule:
@@ -218,7 +225,10 @@ class Channels(Rule):
         if not (is_list(entries) or isinstance(entries, set | frozenset)) or not entries:
             refuse(key, entries, 'it must list channels from 1, as in [2] or [1, 2], or be "all"')
         check_entries(key, len(entries))
-        numbers = sorted(self._CHANNEL.read(f"an entry of {key}", entry) for entry in entries)
+        # Every patch of a stage reads its channels again, so plain integers are taken in bulk.
+        numbers = sorted(entries) if set(map(type, entries)) == {int} else []
+        if not numbers or numbers[0] < 1 or numbers[-1] > MAX_CHANNELS:
+            numbers = sorted(self._CHANNEL.read(f"an entry of {key}", entry) for entry in entries)
         if len(set(numbers)) < len(numbers):
             refuse(key, entries, "it must name each channel once")
         return tuple(numbers)

@@ -30,6 +30,11 @@ PassType = Literal["highpass", "lowpass", "bandpass", "bandstop"]
 Match = Literal["middle", "passband", "stopband"]
 Band = tuple[float, float]
 
+_TYPE_ALIASES = {
+    **dict.fromkeys(["hipass", "hpf", "lowcut"], "highpass"),
+    **dict.fromkeys(["lpf", "highcut"], "lowpass"),
+    "bandreject": "bandstop",
+}
 _KIND = "What the stage does."
 _CUTOFF = "Where the response is down 3.01 dB (Linkwitz-Riley: 6.02 dB), in Hz."
 _PASSBAND = "By specification: the edge of what must be kept, in Hz."
@@ -37,8 +42,8 @@ _STOPBAND = "By specification: the edge of what must be removed, in Hz."
 _AS_BAND = " Two frequencies: [low, high]."
 
 
-def _tag(name: str, *aliases: str) -> Choice:
-    return Choice(_KIND, [name], dict.fromkeys(aliases, name))
+def _tag(name: str) -> Choice:
+    return Choice(_KIND, [name], {alias: to for alias, to in _TYPE_ALIASES.items() if to == name})
 
 
 class BaseStage(Model):
@@ -89,7 +94,7 @@ class PassFilter(BaseStage):
 
     _home = "in a stage, under [[stages]]"
 
-    type: Annotated[PassType, Choice(_KIND, get_args(PassType))]
+    type: Annotated[PassType, Choice(_KIND, get_args(PassType), _TYPE_ALIASES)]
     family: Annotated[
         families.Family,
         Choice("The shape of the response.", get_args(families.Family), families.ALIASES),
@@ -174,7 +179,7 @@ _BandStopband = Annotated[Band | None, Frequencies(_STOPBAND + _AS_BAND, band=Tr
 class Highpass(PassFilter):
     """Removes what lies below a frequency."""
 
-    type: Annotated[Literal["highpass"], _tag("highpass", "hipass", "hpf", "lowcut")] = "highpass"
+    type: Annotated[Literal["highpass"], _tag("highpass")] = "highpass"
     cutoff_hz: _Cutoff = None
     passband_hz: _Passband = None
     stopband_hz: _Stopband = None
@@ -183,7 +188,7 @@ class Highpass(PassFilter):
 class Lowpass(PassFilter):
     """Removes what lies above a frequency."""
 
-    type: Annotated[Literal["lowpass"], _tag("lowpass", "lpf", "highcut")] = "lowpass"
+    type: Annotated[Literal["lowpass"], _tag("lowpass")] = "lowpass"
     cutoff_hz: _Cutoff = None
     passband_hz: _Passband = None
     stopband_hz: _Stopband = None
@@ -201,7 +206,7 @@ class Bandpass(PassFilter):
 class Bandstop(PassFilter):
     """Removes what lies between two frequencies."""
 
-    type: Annotated[Literal["bandstop"], _tag("bandstop", "bandreject")] = "bandstop"
+    type: Annotated[Literal["bandstop"], _tag("bandstop")] = "bandstop"
     cutoff_hz: _BandCutoff = None
     passband_hz: _BandPassband = None
     stopband_hz: _BandStopband = None
@@ -245,10 +250,8 @@ STAGE_TYPES: dict[str, type[BaseStage]] = {
 @cache
 def stage_rules() -> dict[str, Rule]:
     """The rule for every key of any stage, before the stage's type is known."""
-    tags: list[Any] = [rules_of(model)["type"] for model in STAGE_TYPES.values()]
-    aliases = {alias: name for tag in tags for alias, name in tag.spellings.items()}
     rules = rules_of(PassFilter) | rules_of(Notch) | rules_of(Gain)
-    return rules | {"type": Choice(_KIND, STAGE_TYPES, aliases)}
+    return rules | {"type": Choice(_KIND, STAGE_TYPES, _TYPE_ALIASES)}
 
 
 def read_changes(changes: object, name: str = "the change") -> dict[str, Any]:

@@ -24,6 +24,7 @@ _NOT_TEXT = f"[{_UNREADABLE}\\ud800-\\udfff]"
 # What a line that fails to parse may show, the languages where that is a fault, and the way out.
 _HINTS = (
     (r"^\{\\rtf", "TOML YAML JSON", "this is rich text; save the file as plain text"),
+    ("^```", "TOML YAML JSON", "delete the lines of backticks around the pasted text"),
     ("[\u2018\u2019\u201c-\u201e]", "TOML JSON", "replace the curly quotes with straight ones"),
     ("[\u2000-\u200f\u2060\u3000]", "TOML YAML JSON", "retype it without the invisible character"),
     ("[\u2212\u2013]", "TOML YAML JSON", "write a plain - for the dash"),

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from streamfilt.config.faults import shown
-from streamfilt.config.limits import check_depth, check_entries, check_keys, check_size
+from streamfilt.config.limits import MAX_DEPTH, check_depth, check_entries, check_keys, check_size
 from streamfilt.config.text import duplicate_key, syntax_error
 from streamfilt.errors import ConfigError
 
@@ -35,6 +35,8 @@ def read_yaml(text: str) -> Any:
     try:
         return _Builder(text).document()
     except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # libyaml looks ahead, and may notice first.
+            check_depth(MAX_DEPTH + 1)
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise syntax_error("YAML", error.problem or "bad syntax", text, line) from None
     except yaml.reader.ReaderError as error:

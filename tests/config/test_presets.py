@@ -1,0 +1,63 @@
+"""Each preset does what its comments say, measured on the running filter."""
+
+import numpy as np
+import pytest
+
+from streamfilt import Processor, load_config
+from tests.support import ROOT
+
+RATE = 48_000
+PRESETS = ROOT / "configs"
+GONE = (60, np.inf)
+
+
+def about(loss_db, tolerance=0.5):
+    return loss_db - tolerance, loss_db + tolerance
+
+
+# The least and the most loss, in dB, at some frequencies.
+LOSSES = {
+    "voice": {40: about(24), 80: about(3.01, 0.01), 120: about(0.2, 0.05), 1000: about(0, 0.001)},
+    "vinyl-rumble": {10: about(36), 20: about(3.01, 0.01), 30: about(0.03, 0.005)},
+    "dc-removal": {20: about(0.04, 0.005), 1000: about(0, 0.001)},
+    "mains-hum-50": {50: GONE, 100: GONE, 150: GONE, 200: GONE, 75: (0, 0.1), 250: (0, 0.1)},
+    "mains-hum-60": {60: GONE, 120: GONE, 180: GONE, 240: GONE, 90: (0, 0.1), 300: (0, 0.1)},
+    "wind": {75: about(36), 150: about(3.01, 0.01), 300: about(0, 0.01)},
+    "subwoofer": {12: (24, 27), 40: (0, 1), 80: about(6.02, 0.01), 320: about(48)},
+    "specification": {50: (40, np.inf), 120: (0, 0.5), 1000: about(0, 0.001)},
+}
+
+
+def filtered(name, signal):
+    return Processor(load_config(PRESETS / f"{name}.toml"), RATE, 1).process(signal)
+
+
+def tone(hertz):
+    return np.sin(2 * np.pi * hertz * np.arange(4 * RATE) / RATE)
+
+
+def loss_db(output, start_s, end_s):
+    return -10 * np.log10(2 * np.mean(output[int(start_s * RATE) : int(end_s * RATE)] ** 2))
+
+
+def test_every_preset_is_tested_and_opens_with_a_comment():
+    assert {path.stem for path in PRESETS.iterdir()} == {*LOSSES, "sweep"}
+    assert all(path.read_text().startswith("# ") for path in PRESETS.iterdir())
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_preset_loses_what_it_says(name):
+    for hertz, (least, most) in LOSSES[name].items():
+        assert least <= loss_db(filtered(name, tone(hertz)), 3, 4) <= most, hertz
+
+
+def test_dc_removal_has_no_opening_thump():
+    assert np.abs(filtered("dc-removal", np.full(RATE, 0.5))).max() < 1e-9
+
+
+def test_the_sweep_drains_the_bass_and_brings_it_back():
+    output = filtered("sweep", tone(250))
+    assert loss_db(output, 0.3, 0.5) == pytest.approx(0, abs=0.01)
+    assert loss_db(output, 1.48, 1.52) == pytest.approx(3, abs=0.7)  # Halfway in octaves: 245 Hz.
+    assert loss_db(output, 2.8, 3) == pytest.approx(72.4, abs=0.5)
+    assert loss_db(output, 3.1, 4) == pytest.approx(0, abs=0.01)
