@@ -83,6 +83,8 @@ class JackRig:
             "JACK_NO_START_SERVER": "1",
             "PULSE_SERVER": f"unix:{self._home.name}/absent",  # Never the desktop's.
         }
+        for private in "XDG_STATE_HOME", "STREAMFILT_TOKEN":
+            self.env.pop(private, None)
         try:
             self.start_server()
         except BaseException:
@@ -108,7 +110,7 @@ class JackRig:
 
     def visible(self):
         """A context in which this process's own children see the rig."""
-        return mock.patch.dict(os.environ, self.env)
+        return mock.patch.dict(os.environ, self.env, clear=True)
 
     def spawn(self, arguments, **options):
         """Start a program that sees the rig. It is killed when the rig closes."""

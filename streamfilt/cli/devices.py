@@ -1,0 +1,64 @@
+"""`streamfilt devices`: the audio devices that `live` can use."""
+
+import json
+
+import click
+
+from streamfilt.cli.messages import printable
+from streamfilt.errors import DeviceError
+from streamfilt.live.devices import DIRECTIONS, NO_DEVICES, Device
+
+
+@click.command("devices")
+@click.option("--json", "as_json", is_flag=True, help="Print a JSON list.")
+def command(as_json: bool) -> None:
+    """List audio devices.
+
+    Give `live` a device's index, or a part of its name.
+
+    \b
+    Examples:
+      streamfilt devices
+      streamfilt devices --json
+    """
+    from streamfilt.live.process import list_devices
+
+    devices = list_devices()
+    if as_json:
+        click.echo(json.dumps([_as_data(device) for device in devices], indent=2))
+    elif devices:
+        click.echo(_table(devices))
+    if not devices:
+        raise DeviceError(NO_DEVICES)
+
+
+def _as_data(device: Device) -> dict[str, object]:
+    return {
+        "index": device.number,
+        "name": device.name,
+        "host_api": device.host_api,
+        "input_channels": device.input_channels,
+        "output_channels": device.output_channels,
+        "sample_rate": device.sample_rate,
+        "default_input": device.is_default("input"),
+        "default_output": device.is_default("output"),
+    }
+
+
+def _table(devices: list[Device]) -> str:
+    rows = [("Index", "Name", "In", "Out", "Rate", "Host API", "Default")]
+    rows += [
+        (
+            str(device.number),
+            printable(device.name),
+            str(device.input_channels),
+            str(device.output_channels),
+            str(device.sample_rate),
+            printable(device.host_api),
+            ", ".join(way for way in DIRECTIONS if device.is_default(way)),
+        )
+        for device in devices
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip("><>>><<", widths, strict=True))
+    return "\n".join(layout.format(*row).rstrip() for row in rows)

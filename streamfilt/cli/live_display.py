@@ -1,0 +1,137 @@
+"""What `live` shows: a line for each event and, in a terminal, meters below those lines."""
+
+import math
+import os
+import sys
+import time
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import TYPE_CHECKING, NoReturn
+
+from streamfilt.cli.messages import error, printable, say, warn
+from streamfilt.config import Gain, Notch, Stage
+from streamfilt.live import Event, LiveFilter, Status
+
+if TYPE_CHECKING:
+    from rich.text import Text
+
+_PRINTERS = {"info": say, "warning": warn, "error": error}
+_REFRESH_S = 0.1
+_REMINDER_S = 60
+_ADVICE = {
+    "dropouts": "dropouts so far: {}; if you hear them, raise --latency",
+    "clips": "samples beyond full scale so far: {}; lower the input, or add a gain stage",
+    "nonfinite_samples": "input samples that were NaN or infinite so far: {}; they count as zero",
+}
+
+_FLOOR_DB, _LOUD_DB, _TOO_LOUD_DB = -60, -12, -3
+_WIDEST_BAR = 60
+_MOST_CHANNELS = 8
+_MOST_STAGES = 6
+_STATE_STYLES = {"running": "bold green", "reconnecting": "bold red"}
+
+
+def follow(live: LiveFilter, events: SimpleQueue[Event]) -> NoReturn:
+    """Show the run until a signal ends it."""
+    if sys.stderr.isatty() and os.environ.get("TERM") != "dumb":
+        _show_meters(live, events)
+    _log(live, events)
+
+
+def print_events(events: SimpleQueue[Event], wait_s: float = 0) -> None:
+    """Print the events that are there, or that come first within `wait_s`."""
+    with suppress(Empty):
+        while True:
+            event = events.get(timeout=wait_s)
+            with suppress(OSError):  # The log's reader may leave; the audio stays.
+                _PRINTERS[event.level](event.message)
+            wait_s = 0
+
+
+def _log(live: LiveFilter, events: SimpleQueue[Event]) -> NoReturn:
+    told = dict.fromkeys(_ADVICE, (0, -math.inf))
+    while True:
+        print_events(events, wait_s=0.5)
+        status, now = live.status(), time.monotonic()
+        for name, (count, when) in told.items():
+            if getattr(status, name) > count and now - when > _REMINDER_S:
+                told[name] = getattr(status, name), now
+                events.put(Event("warning", _ADVICE[name].format(getattr(status, name))))
+
+
+def _show_meters(live: LiveFilter, events: SimpleQueue[Event]) -> NoReturn:
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    console = Console(file=sys.stderr)
+    with Live(console=console, auto_refresh=False, transient=True, redirect_stderr=False) as screen:
+        while True:
+            if not events.empty():
+                screen.update(Text(), refresh=True)  # The lines go where the meters were.
+                print_events(events)
+            screen.update(dashboard(live.status(), live.config.stages, console.width), refresh=True)
+            time.sleep(_REFRESH_S)
+
+
+def dashboard(status: Status, stages: tuple[Stage, ...], width: int) -> "Text":
+    from rich.text import Text
+
+    text = Text("\n", no_wrap=True, overflow="ellipsis")
+    text.append(status.state, _STATE_STYLES.get(status.state, "bold yellow"))
+    text.append(printable(f"  {status.input} -> {status.output}, {status.sample_rate} Hz") + "\n")
+    lines = [_describe(stage) for stage in stages[:_MOST_STAGES]] or ["none"]
+    if len(stages) > _MOST_STAGES:
+        lines.append(f"and {len(stages) - _MOST_STAGES} more")
+    for number, line in enumerate(lines):
+        text.append(f"{'' if number else 'filter':7}", "dim").append(f"{line}\n")
+    for label, peaks in ("in", status.input_peak), ("out", status.output_peak):
+        if len(peaks) > _MOST_CHANNELS:
+            _add_meter(text, f"{label} all", max(peaks), width)
+        else:
+            for number, peak in enumerate(peaks, 1):
+                _add_meter(text, f"{label} {number}", peak, width)
+    text.append("latency ", "dim").append(f"{status.latency_ms or 0:.1f} ms")
+    text.append("  load ", "dim").append(f"{status.load:.1%}")
+    counts = {"dropouts": status.dropouts, "clips": status.clips}
+    if status.nonfinite_samples:
+        counts["NaN"] = status.nonfinite_samples
+    for name, count in counts.items():
+        text.append(f"  {name} ", "dim").append(str(count), "bold red" if count else "")
+    if status.recording:
+        text.append("\nrecording ", "red").append(printable(status.recording))
+    return text
+
+
+def _add_meter(text: "Text", label: str, peak: float, width: int) -> None:
+    level_db = 20 * math.log10(peak) if peak else -math.inf
+    cells = max(1, min(_WIDEST_BAR, width - 19))
+    lit, dark = "█·" if (sys.stderr.encoding or "").lower().startswith("utf") else "#."
+    text.append(f"{label:7}", "dim")
+    for cell in range(cells):
+        cell_db = _FLOOR_DB * (1 - cell / cells)
+        colour = "red" if cell_db >= _TOO_LOUD_DB else "yellow" if cell_db >= _LOUD_DB else "green"
+        text.append(*((lit, colour) if level_db > cell_db else (dark, "dim")))
+    text.append(f" {level_db if level_db > -100 else -math.inf:5.1f} dBFS\n")
+
+
+def _describe(stage: Stage) -> str:
+    if isinstance(stage, Gain):
+        words = f"gain {stage.gain_db:+g} dB"
+    elif isinstance(stage, Notch):
+        words = f"notch {_hertz(stage.frequency_hz)}, Q {stage.q:g}"
+        words += f", {stage.harmonics} harmonics" if stage.harmonics > 1 else ""
+    elif stage.by_specification:
+        edges = f"pass {_hertz(stage.passband_hz)}, stop {_hertz(stage.stopband_hz)}"
+        words = f"{stage.type}, {stage.family}, {edges}"
+    else:
+        shape = f"{stage.family}, order {stage.effective_order}"
+        words = f"{stage.type} {_hertz(stage.cutoff_hz)}, {shape}"
+    if stage.channels:
+        words += f", on channel {', '.join(map(str, stage.channels))}"
+    return words if stage.enabled else f"{words} (bypassed)"
+
+
+def _hertz(value: float | tuple[float, float] | None) -> str:
+    edges = value if isinstance(value, tuple) else (value,)
+    return "-".join(f"{edge:g}" for edge in edges) + " Hz"

@@ -1,0 +1,62 @@
+"""The messages between parent and child, pickled over the child's standard input and output.
+
+    parent: Request    child: Offer
+    parent: Start      child: Started
+    parent: a Plan for each change, and the end of the pipe to stop
+
+A first message of None asks for the list of devices instead. At any point the child may send a
+`StreamfiltError`, and then it ends.
+"""
+
+import pickle
+from typing import IO, TYPE_CHECKING, NamedTuple
+
+from streamfilt.live.devices import Choice, Device
+
+if TYPE_CHECKING:
+    from streamfilt.engine import Plan
+
+
+class Format(NamedTuple):
+    sample_rate: int
+    channels: int
+
+    def __str__(self) -> str:
+        return f"{self.sample_rate} Hz, {self.channels} channel{'s' * (self.channels != 1)}"
+
+
+class Request(NamedTuple):
+    """The stream that is wanted. None is whatever suits the device."""
+
+    input: Choice
+    output: Choice
+    input_file: str | None
+    sample_rate: int | None
+    channels: int | None
+    block_size: int | None
+    latency: float | str | None
+    adapt: bool = False  # Whether a refused rate or channel count gives way to the device's own.
+
+
+class Offer(NamedTuple):
+    """The stream that can be had. A file has no input device, and silence no output device."""
+
+    input: Device | None
+    output: Device | None
+    format: Format
+    output_channels: int
+    warnings: tuple[str, ...] = ()
+
+
+class Start(NamedTuple):
+    plan: "Plan"
+    memory: int | str
+
+
+class Started(NamedTuple):
+    latency_s: float
+
+
+def send(pipe: IO[bytes], message: object) -> None:
+    pipe.write(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
+    pipe.flush()

@@ -1,0 +1,75 @@
+"""One run of the audio process, from the search for its devices to its end, seen by the parent."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfilt.engine import Plan
+from streamfilt.errors import DeviceError
+from streamfilt.live.process import AudioProcess
+from streamfilt.live.protocol import Offer, Request, Start, Started
+from streamfilt.live.shared import BUSY_NS, DROPOUTS, FRAMES, NONFINITE, Samples, SharedAudio
+
+_STALL_S = 1.5
+_STALL_LATENCIES = 4
+_LOAD_WINDOW_S = 0.5
+
+
+class Counts(NamedTuple):
+    dropouts: int = 0
+    clips: int = 0
+    nonfinite_samples: int = 0
+
+
+class Session:
+    """Constructing it returns once audio flows; `design` makes the plan for what is offered."""
+
+    def __init__(
+        self, request: Request, design: Callable[[Offer], Plan], cancelled: Callable[[], bool]
+    ) -> None:
+        self.process = process = AudioProcess(cancelled)
+        try:
+            self.offer = process.ask(request, Offer)
+            plan = design(self.offer)
+            self.shared = SharedAudio(process.memory, self.offer.format)
+            self.latency_s = process.ask(Start(plan, process.memory), Started).latency_s
+            process.wait_until(self._has_begun)
+        except BaseException:
+            process.close()
+            raise
+        self.load = 0.0
+        self._clips = self._collected = self._seen = 0
+        self._seen_at = time.monotonic()
+        self._load_mark = (0, 0)
+
+    def _has_begun(self) -> bool:
+        self.process.check()
+        return self.shared.counters[FRAMES] > 0
+
+    @property
+    def counts(self) -> Counts:
+        counters = self.shared.counters
+        return Counts(counters[DROPOUTS], self._clips, counters[NONFINITE])
+
+    def check(self) -> None:
+        """Raise the reason if the audio has stopped."""
+        self.process.check()
+        now, frames = time.monotonic(), self.shared.counters[FRAMES]
+        if frames != self._seen:
+            self._seen, self._seen_at = frames, now
+        elif now - self._seen_at > max(_STALL_S, _STALL_LATENCIES * self.latency_s):
+            raise DeviceError("the audio has stopped: the device is gone or its process stalled")
+
+    def collect(self) -> tuple[Samples, int]:
+        """Meter and return the output since the last call, and how many frames of it were lost."""
+        samples, stop = self.shared.output_since(self._collected)
+        lost, self._collected = stop - self._collected - len(samples), stop
+        self._clips += int(np.count_nonzero(np.abs(samples) > 1))
+        busy_ns = self.shared.counters[BUSY_NS]
+        played_s = (stop - self._load_mark[0]) / self.offer.format.sample_rate
+        if played_s >= _LOAD_WINDOW_S:
+            self.load = (busy_ns - self._load_mark[1]) / 1e9 / played_s
+            self._load_mark = stop, busy_ns
+        return samples, lost

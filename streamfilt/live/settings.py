@@ -1,0 +1,80 @@
+"""The config in force, and the one path by which it changes."""
+
+import threading
+from collections.abc import Callable
+
+from streamfilt.config import Config, Live
+from streamfilt.engine import Plan, prepare
+from streamfilt.errors import ConfigError
+from streamfilt.live.protocol import Format
+from streamfilt.live.status import Reporter
+
+
+class Settings:
+    """Checks each change against the stream that plays, and hands that stream its plan."""
+
+    def __init__(self, config: Config, report: Reporter) -> None:
+        self._report = report
+        self._lock = threading.RLock()
+        self._warned_of_automation = False
+        self.config = self._last_played = self._without_automation(config)
+        self.revision = 0
+        self._live = config.live  # The section that `_format` came from.
+        self._format: Format | None = None
+        self._deliver: Callable[[Plan], None] | None = None
+
+    def modify(self, change: Callable[[Config], Config]) -> Config:
+        with self._lock:
+            config = self._without_automation(change(self.config))
+            if config != self.config:
+                self._put_in_force(config)
+                self.revision += 1
+            return self.config
+
+    def bind(self, live: Live, audio: Format) -> Plan:
+        """Design for the format that a device offers. Changes are checked against it from now on.
+
+        That holds even if this raises, so that the user can mend a config that no longer fits.
+        """
+        with self._lock:
+            self._live, self._format = live, audio
+            return prepare(self.config, *audio)
+
+    def attach(self, deliver: Callable[[Plan], None]) -> None:
+        """Send the bound stream what has changed while it started, and every later change."""
+        with self._lock:
+            self._deliver = deliver
+            self._put_in_force(self.config)
+
+    def detach(self) -> None:
+        self._deliver = None
+
+    def go_back(self, failed: Live, live: Live, audio: Format) -> None:
+        """Undo a change of device. The stages that came with it stay, if they fit the old one."""
+        with self._lock:
+            self._live, self._format = live, audio
+            if self.config.live == failed:
+                try:
+                    self.modify(lambda config: config.model_copy(update={"live": live}))
+                except ConfigError:
+                    self.config = self._last_played
+                    self.revision += 1
+
+    def _put_in_force(self, config: Config) -> None:
+        if self._format and config.live != self._live:  # The stream is about to be reopened.
+            rate, channels = self._format
+            prepare(config, config.live.sample_rate or rate, config.live.channels or channels)
+        elif self._format:
+            plan = prepare(config, *self._format)
+            self._last_played = config
+            if deliver := self._deliver:
+                deliver(plan)
+        self.config = config
+
+    def _without_automation(self, config: Config) -> Config:
+        if not config.automation:
+            return config
+        if not self._warned_of_automation:
+            self._warned_of_automation = True
+            self._report("warning", "automation is for files and pipes; playing live without it")
+        return config.model_copy(update={"automation": ()})

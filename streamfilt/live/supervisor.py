@@ -1,0 +1,215 @@
+"""The thread that keeps a stream running: it opens one, watches it, and opens the next."""
+
+import threading
+from concurrent.futures import Future
+from dataclasses import replace
+
+import numpy as np
+
+from streamfilt.config import Live
+from streamfilt.config.faults import from_source
+from streamfilt.engine import Plan
+from streamfilt.errors import DesignError
+from streamfilt.live.protocol import Offer, Request
+from streamfilt.live.recorder import Recorder
+from streamfilt.live.session import Counts, Session
+from streamfilt.live.settings import Settings
+from streamfilt.live.shared import BLOCK_SIZE, Samples
+from streamfilt.live.status import Reporter, State, Status
+
+_TICK_S = 0.05
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 1.0
+_PEAK_WINDOW_S = 0.1
+
+
+class Supervisor:
+    def __init__(
+        self,
+        settings: Settings,
+        input_file: str | None,
+        recorder: Recorder | None,
+        report: Reporter,
+    ) -> None:
+        self._settings, self._input_file = settings, input_file
+        self._recorder, self._report = recorder, report
+        self._stopping = threading.Event()
+        self._started: Future[None] = Future()
+        self._thread = threading.Thread(target=self._run, name="streamfilt-live", daemon=True)
+        self._live = settings.config.live  # The section that last worked,
+        self._offer: Offer | None = None  # and what it led to.
+        # The status as of the last opening or closing, and the session since: replaced as one.
+        self._now: tuple[Status, Session | None] = Status("starting"), None
+
+    def start(self) -> None:
+        """Return once audio flows, or raise the reason why it cannot."""
+        self._thread.start()
+        self._started.result()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self._thread.is_alive() and self._thread is not threading.current_thread():
+            self._thread.join()
+
+    def status(self) -> Status:
+        status, session = self._now
+        if not session:
+            return status
+        frames = round(_PEAK_WINDOW_S * session.offer.format.sample_rate)
+        input_peak, output_peak = map(_peaks, session.shared.recent(max(1, frames)))
+        return replace(
+            status,
+            block_size=session.shared.counters[BLOCK_SIZE],
+            load=session.load,
+            input_peak=input_peak,
+            output_peak=output_peak,
+            **{
+                name: getattr(status, name) + getattr(session.counts, name)
+                for name in Counts._fields
+            },
+        )
+
+    def recent_audio(self, frames: int) -> tuple[Samples, Samples]:
+        status, session = self._now
+        if session:
+            return session.shared.recent(frames)
+        silence = np.zeros((frames, status.channels or 1), np.float32)
+        return silence, silence.copy()
+
+    def _run(self) -> None:
+        try:
+            session: Session | None = self._open(self._live)
+        except Exception as problem:
+            self._set_state("stopped")
+            self._started.set_exception(problem)
+            return
+        self._started.set_result(None)
+        while session:
+            self._watch(session)
+            session = self._reopen()
+        self._set_state("stopped")
+
+    def _watch(self, session: Session) -> None:
+        """Follow a session until it fails, its devices are changed, or the run is stopped."""
+        try:
+            while not self._stopping.wait(_TICK_S) and self._settings.config.live == self._live:
+                session.check()
+                self._collect(session)
+        except Exception as problem:
+            self._report("error", f"{problem}; reconnecting")
+            self._close(session, "reconnecting")
+        else:
+            self._close(session, "stopped" if self._stopping.is_set() else "starting")
+
+    def _collect(self, session: Session) -> None:
+        samples, lost_frames = session.collect()
+        if self._recorder:
+            self._recorder.add(session.offer.format, samples, lost_frames)
+
+    def _close(self, session: Session, state: State) -> None:
+        self._settings.detach()
+        self._now = replace(self._now[0], state=state), session
+        session.process.close()
+        self._collect(session)
+        silence = (0.0,) * session.offer.format.channels
+        self._now = replace(self.status(), load=0.0, input_peak=silence, output_peak=silence), None
+
+    def _reopen(self) -> Session | None:
+        assert self._offer
+        delay_s, said = _FIRST_RETRY_S, ""
+        while not self._stopping.is_set():
+            live = self._settings.config.live
+            try:
+                return self._open(live)
+            except Exception as problem:
+                reason = str(problem).replace("\n", "; ")
+            if self._stopping.is_set():
+                break
+            if live != self._live:
+                self._settings.go_back(live, self._live, self._offer.format)
+                self._report("error", f"{reason}; going back to the last [live] settings")
+                continue
+            self._set_state("reconnecting")
+            if reason != said:
+                self._report("error", f"{reason}; still trying")
+                said = reason
+            self._stopping.wait(delay_s)
+            delay_s = min(2 * delay_s, _LONGEST_RETRY_S)
+        return None
+
+    def _open(self, live: Live) -> Session:
+        def design(offer: Offer) -> Plan:
+            try:
+                return self._settings.bind(live, offer.format)
+            except DesignError as problem:
+                raise from_source(self._source(offer), problem) from None
+
+        session = Session(self._request(live), design, self._stopping.is_set)
+        try:
+            if self._recorder and not self._offer:
+                self._recorder.start(session.offer.format)
+            self._settings.attach(session.process.update)
+        except BaseException:
+            session.process.close()
+            raise
+        self._announce(session)
+        self._live, self._offer = live, session.offer
+        return session
+
+    def _request(self, live: Live) -> Request:
+        request = Request(
+            live.input,
+            live.output,
+            self._input_file,
+            live.sample_rate,
+            live.channels,
+            live.block_size,
+            live.latency,
+        )
+        if not (last := self._offer):
+            return request
+        # Indexes and defaults move, so a choice that stands means the device that it last meant.
+        if last.input and live.input == self._live.input:
+            request = request._replace(input=last.input)
+        if last.output and live.output == self._live.output:
+            request = request._replace(output=last.output)
+        if live == self._live:
+            rate = live.sample_rate or last.format.sample_rate
+            channels = live.channels or last.format.channels
+            request = request._replace(sample_rate=rate, channels=channels, adapt=True)
+        return request
+
+    def _announce(self, session: Session) -> None:
+        before, offer = self._now[0], session.offer
+        recovered = before.state == "reconnecting"
+        status = replace(
+            before,
+            state="running",
+            input=self._source(offer),
+            output=offer.output.name if offer.output else "none",
+            sample_rate=offer.format.sample_rate,
+            channels=offer.format.channels,
+            latency_ms=1000 * session.latency_s,
+            reconnections=before.reconnections + recovered,
+        )
+        self._now = status, session
+        for warning in () if self._offer else offer.warnings:
+            self._report("warning", warning)
+        if recovered and self._offer and offer.format != self._offer.format:
+            change = f"from {self._offer.format} to {offer.format}"
+            self._report("warning", f"the device has gone {change}; the filter is designed anew")
+        self._report(
+            "info",
+            f"{'reconnected' if recovered else 'running'}: {status.input} -> {status.output}, "
+            f"{offer.format}, latency {status.latency_ms:.1f} ms",
+        )
+
+    def _source(self, offer: Offer) -> str:
+        return offer.input.name if offer.input else str(self._input_file)
+
+    def _set_state(self, state: State) -> None:
+        self._now = replace(self._now[0], state=state), None
+
+
+def _peaks(samples: Samples) -> tuple[float, ...]:
+    # A channel at a time in memory: NumPy is slow down the long side of a narrow array.
+    return tuple(np.abs(samples.T, order="C").max(axis=1).tolist())
