@@ -12,6 +12,8 @@ export class Refusal extends Error {
   }
 }
 
+export const hasToken = () => token !== "";
+
 export function setToken(value) {
   token = value.trim().replace(/[^ -~]/g, "?"); // fetch throws on what a header cannot carry.
   try {

@@ -1,5 +1,6 @@
 // One labelled input or menu, for one field of a stage.
 
+import { ECHO_MS } from "./changes.js";
 import { element } from "./dom.js";
 import { rounded } from "./units.js";
 
@@ -18,9 +19,9 @@ export class Control {
   /** `submit(value)` sends a value, and `revert()` is called when the user gives up on one. */
   constructor(field, submit, revert) {
     const id = `control-${++made}`;
-    const options = Object.entries(field.options ?? {}).map(([value, text]) => new Option(text, value));
+    const option = ([value, text]) => new Option(text, value);
     this.input = field.options
-      ? element("select", { id }, ...options)
+      ? element("select", { id }, ...Object.entries(field.options).map(option))
       : element("input", { id, placeholder: field.placeholder ?? "", autocomplete: "off" });
     const label = element("label", { htmlFor: id }, field.label);
     this.root = element("div", { className: "field" }, label, this.input);
@@ -36,7 +37,8 @@ export class Control {
       const accepted = await submit(typedValue(text.trim()));
       if (this.input.value !== text) return;
       this.#edited = !accepted && !field.options;
-      if (!accepted && field.options) this.input.value = this.#value;
+      // "0.08k" may be no change at all, and then no event comes to spell it as 80.
+      setTimeout(() => this.show(this.#value), accepted ? ECHO_MS : 0);
     });
     this.input.addEventListener("keydown", (event) => {
       if (event.key !== "Escape") return;
@@ -60,9 +62,10 @@ export class Control {
     this.input.value = text;
   }
 
-  markRefused(reasonId) {
+  markRefused(reason) {
+    this.root.after(reason);
     this.input.setAttribute("aria-invalid", "true");
-    this.input.setAttribute("aria-describedby", reasonId);
+    this.input.setAttribute("aria-describedby", reason.id);
   }
 
   clearRefusal() {

@@ -25,7 +25,8 @@ const ORDERS = Object.fromEntries(
 );
 
 function field(key, label, more = {}) {
-  return { key, label, read: (stage) => stage[key], changes: (value) => ({ [key]: value }), ...more };
+  const read = (stage) => stage[key];
+  return { key, label, read, changes: (value) => ({ [key]: value }), ...more };
 }
 
 function edge(key, label, side) {
@@ -71,9 +72,8 @@ function passFilterFields(stage) {
       field("stopband_attenuation_db", "Stop loss", { unit: "dB" }),
     ];
   }
-  const optional = { unit: "dB", placeholder: "default" };
-  const ripple = field("passband_loss_db", "Ripple", optional);
-  const floor = field("stopband_attenuation_db", "Floor", optional);
+  const ripple = field("passband_loss_db", "Ripple", { unit: "dB", placeholder: "0.5" });
+  const floor = field("stopband_attenuation_db", "Floor", { unit: "dB", placeholder: "60" });
   const shaping = { chebyshev1: [ripple], chebyshev2: [floor], elliptic: [ripple, floor] };
   return [...frequencies(stage, "cutoff_hz", "Cutoff", "cutoff"), ...(shaping[stage.family] ?? [])];
 }

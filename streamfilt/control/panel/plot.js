@@ -79,6 +79,7 @@ export class Plot {
     pen.rect(axes.left, axes.top, axes.width, axes.height);
     pen.clip();
     pen.lineJoin = "round";
+    if (this.#response?.stages[this.#selected]) this.#drawSelected(pen, colour);
     if (this.#spectra) this.#drawSpectra(pen, colour);
     if (this.#response) this.#drawCurves(pen, colour);
     pen.restore();
@@ -88,7 +89,8 @@ export class Plot {
     const canvas = this.#canvas;
     const width = Math.round(canvas.clientWidth * devicePixelRatio);
     const height = Math.round(canvas.clientHeight * devicePixelRatio);
-    if (canvas.width !== width || canvas.height !== height) Object.assign(canvas, { width, height });
+    if (canvas.width !== width) canvas.width = width;
+    if (canvas.height !== height) canvas.height = height;
     const pen = canvas.getContext("2d");
     pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     pen.clearRect(0, 0, canvas.clientWidth, canvas.clientHeight);
@@ -111,27 +113,35 @@ export class Plot {
     }
   }
 
+  #drawSelected(pen, colour) {
+    const line = this.#traceGain(this.#response.stages[this.#selected]);
+    pen.fillStyle = pen.strokeStyle = colour(stageColour(this.#selected));
+    pen.globalAlpha = 0.06;
+    pen.fill(this.#closed(line, this.axes.gainY(0)));
+    pen.globalAlpha = 1;
+    pen.lineWidth = 1;
+    pen.stroke(line);
+  }
+
   #drawCurves(pen, colour) {
     const { axes } = this;
-    const { frequencies_hz: frequencies, curves, stages } = this.#response;
-    const trace = (gains) => this.#trace(frequencies, gains.map((db) => axes.gainY(db)));
-    if (stages[this.#selected]) {
-      pen.globalAlpha = 0.1;
-      pen.fillStyle = colour(stageColour(this.#selected));
-      pen.fill(this.#closed(trace(stages[this.#selected].gain_db), axes.gainY(0)));
-      pen.globalAlpha = 1;
-    }
+    const { curves } = this.#response;
     pen.strokeStyle = pen.fillStyle = colour("--curve");
     pen.lineWidth = 2.5;
     pen.textAlign = "right";
     curves.forEach((curve, index) => {
       pen.setLineDash(DASHES[index % DASHES.length]);
-      pen.stroke(trace(curve.gain_db));
+      pen.stroke(this.#traceGain(curve));
       if (curves.length === 1) return;
       const y = axes.top + 12 + 15 * index;
       pen.stroke(new Path2D(`M ${axes.right - 40} ${y} h 32`));
       pen.fillText(`Channel ${curve.channels.join(", ")}`, axes.right - 46, y);
     });
+  }
+
+  #traceGain(curve) {
+    const ys = curve.gain_db.map((db) => this.axes.gainY(db));
+    return this.#trace(this.#response.frequencies_hz, ys);
   }
 
   #trace(frequencies, ys) {

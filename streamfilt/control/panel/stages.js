@@ -26,29 +26,33 @@ class Strip {
     this.root.addEventListener("focusin", () => select(index));
     this.reason = Object.assign(this.root.querySelector(".reason"), { id: `reason-${index}` });
     this.bypass = this.root.querySelector(".bypass");
-    this.bypass.addEventListener("click", () => this.change(null, { enabled: !this.stage.enabled }));
+    this.bypass.addEventListener("click", () => {
+      this.change(null, { enabled: !this.stage.enabled });
+    });
     this.root.querySelector(".remove").addEventListener("click", (event) => {
       // The second click of a double one would land on the stage that has moved up.
       if (event.detail <= 1) reportFailure(removeStage(this.number));
     });
   }
 
-  show(stage, design) {
+  show(stage, design, mono) {
     const changed = JSON.stringify(stage) !== JSON.stringify(this.stage);
-    Object.assign(this, { stage, design, fields: fieldsOf(stage) });
+    Object.assign(this, { stage, design });
+    const fields = fieldsOf(stage).filter(({ key }) => key !== "channels" || stage[key] || !mono);
     this.root.classList.toggle("bypassed", !stage.enabled);
     this.bypass.setAttribute("aria-pressed", !stage.enabled);
     for (const [label, control] of this.#controls) {
-      if (this.fields.some((field) => field.label === label)) continue;
+      if (fields.some((field) => field.label === label)) continue;
       control.root.remove();
       this.#controls.delete(label);
     }
     // A refusal is out of date once the stage changes, unless that change was only late to arrive.
     if (changed && performance.now() - this.#refusedAt > ECHO_MS) this.#clearRefusal();
     const list = this.root.querySelector(".fields");
-    this.fields.forEach((field, position) => {
+    fields.forEach((field, position) => {
       const control = this.#controls.get(field.label) ?? this.#addControl(field);
-      if (!control.root.parentNode) list.insertBefore(control.root, list.children[position] ?? null);
+      const next = list.querySelectorAll(".field")[position] ?? null;
+      if (next !== control.root) list.insertBefore(control.root, next);
       control.show(field.read(stage, design));
     });
   }
@@ -61,7 +65,7 @@ class Strip {
       return true;
     } catch (refusal) {
       this.#clearRefusal(field);
-      this.#controls.get(field?.label)?.markRefused(this.reason.id);
+      this.#controls.get(field?.label)?.markRefused(this.reason);
       this.#refusedAt = performance.now();
       setText(this.reason, reasonFor(refusal));
       return false;
@@ -90,9 +94,10 @@ export class Stages {
   constructor(onSelect) {
     this.onSelect = onSelect;
     for (const [type, name] of Object.entries(TYPES)) {
+      const add = () => reportFailure(addStage(newStage(type, this.#sampleRate)));
       const button = element("button", { type: "button" }, `+ ${name}`);
       button.setAttribute("aria-label", `Add ${type}`);
-      button.addEventListener("click", () => reportFailure(addStage(newStage(type, this.#sampleRate))));
+      button.addEventListener("click", add);
       byId("add").append(button);
     }
   }
@@ -101,7 +106,8 @@ export class Stages {
     this.#sampleRate = response.sample_rate;
     const makeStrip = (index) => new Strip(index, (chosen) => this.select(chosen));
     resize(this.#strips, stages.length, byId("stages"), makeStrip);
-    this.#strips.forEach((strip, index) => strip.show(stages[index], response.stages[index]));
+    const mono = response.curves.flatMap((curve) => curve.channels).length === 1;
+    this.#strips.forEach((strip, index) => strip.show(stages[index], response.stages[index], mono));
     byId("no-stages").hidden = stages.length > 0;
   }
 

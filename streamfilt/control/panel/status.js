@@ -1,5 +1,6 @@
 // The state of the run: header, figures, meters, and the banner while something is away.
 
+import { hasToken } from "./api.js";
 import { byId, setText } from "./dom.js";
 import { drawMeterScale, Meter } from "./meters.js";
 import { hertz } from "./units.js";
@@ -34,7 +35,8 @@ function showFigures(status) {
   for (const [id, text] of Object.entries(figures)) setText(byId(id), text);
   byId("dropouts").classList.toggle("raised", status.dropouts > 0);
   byId("clips").classList.toggle("raised", status.clips > 0);
-  const route = `${status.input ?? "default"} → ${status.output ?? "no output"}`;
+  const output = status.output === "none" ? "no output" : status.output;
+  const route = [status.input, output].filter(Boolean).join(" → ");
   setText(byId("devices"), status.recording ? `${route} · recording` : route);
   byId("devices").title = route;
 }
@@ -56,6 +58,7 @@ export function showLost(problem) {
   for (const meter of Object.values(meters)) meter.show([]);
   if (problem?.status === 401) {
     showState("locked", "Token needed", "");
+    setText(byId("wrong-token"), hasToken() ? "The token was not accepted." : "");
   } else if (problem?.status === 403 || problem?.status === 429) {
     showState("away", "Refused", `The service refused this panel: ${problem.message}.`);
   } else {

@@ -1,0 +1,28 @@
+import pytest
+
+from streamfilt import Config, Highpass
+from tests.control.service import looping, serving
+
+
+@pytest.fixture(scope="package")
+def _looping():
+    with looping() as live:
+        yield live
+
+
+@pytest.fixture
+def live(_looping):
+    """A mono 48 kHz run with one highpass at 80 Hz."""
+    _looping.update(Config(stages=[Highpass(cutoff_hz=80)]))
+    return _looping
+
+
+@pytest.fixture(scope="package")
+def _served(_looping, tmp_path_factory):
+    with serving(_looping, tmp_path_factory.mktemp("state")) as client:
+        yield client
+
+
+@pytest.fixture
+def api(_served, live):
+    return _served

@@ -1,0 +1,35 @@
+import os
+import subprocess
+import sys
+
+import jsonschema
+
+from streamfilt import Config
+
+
+def test_the_document_describes_the_configs_own_model(api):
+    document = api.get("/openapi.json").json()
+    body = document["paths"]["/api/config"]["put"]["requestBody"]["content"]["application/json"]
+    validator = jsonschema.Draft202012Validator(document | body["schema"])
+    assert set(document["components"]["schemas"]["Config"]["properties"]) >= set(
+        Config.model_fields
+    )
+    assert validator.is_valid(api.config())
+    assert not validator.is_valid({"stages": [{"cutoff_hz": 80, "order": 33}]})
+
+
+def test_schemathesis_finds_no_fault(api, tmp_path):
+    command = [
+        *(sys.executable, "-m", "schemathesis.cli", "run", f"{api.url}/openapi.json"),
+        *("--header", f"Authorization: Bearer {api.token}"),
+        *("--seed", "1", "--max-examples", "10", "--generation-database", "none"),
+        *("--phases", "examples,fuzzing", "--no-color"),
+        # The stream never ends, and has its own tests.
+        *("--exclude-path", "/api/events"),
+        # No schema can say that a cutoff must lie below half of the running sample rate.
+        *("--checks", "all", "--exclude-checks", "positive_data_acceptance"),
+    ]
+    env = os.environ | {"NO_PROXY": "*", "no_proxy": "*"}
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=env)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "Tested: 10" in done.stdout
