@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamfilt.design.sections import decibels, is_stable, response
+from streamfilt.design.sections import Section, decibels, is_stable, response
 from streamfilt.errors import DesignError, Problem
 
 if TYPE_CHECKING:
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from streamfilt.design.result import Design
 
 TOLERANCE_DB = 0.001
+# a1 and a2 together are off by up to two units in the last place, and so is their polynomial.
+_LEAST_DENOMINATOR = 2 * math.ulp(1.0) / (10 ** (TOLERANCE_DB / 20) - 1)
 
 
 def refusal(key: str, message: str) -> DesignError:
@@ -53,6 +56,14 @@ def check_below_nyquist(
             f"choose {'frequencies' if isinstance(value, tuple) else 'a frequency'} "
             f"below {written(sample_rate / 2)}.",
         )
+
+
+def check_margins(sections: Sequence[Section]) -> None:
+    """Raise `FloatingPointError` if rounding could move any pole's peak by over the tolerance."""
+    for section in sections:
+        nearest = cmath.rect(1, cmath.phase(max(section.poles, key=abs)))
+        if not math.prod(abs(nearest - pole) for pole in section.poles) > _LEAST_DENOMINATOR:
+            raise FloatingPointError("a pole lies too near the unit circle")
 
 
 def check_levels(design: Design, limits: Sequence[tuple[float, float, float]]) -> None:

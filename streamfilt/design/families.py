@@ -1,13 +1,18 @@
 """The analog prototype of each family, scaled so that changing family keeps the corner."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from streamfilt.config.families import CUTOFF_LOSS_DB, SHAPED_BY
 from streamfilt.design import butterworth
+from streamfilt.design.checks import TOLERANCE_DB
 from streamfilt.design.prototype import Factor, Prototype, arrange, factorise, loss_db
+from streamfilt.design.sections import Complexes, decibels
 
 DEFAULT_RIPPLE_DB = 0.5
 DEFAULT_FLOOR_DB = 60.0
@@ -56,15 +61,28 @@ def _scipy_factors(shape: Shape) -> tuple[Factor, ...]:
     elif family == "chebyshev2":
         zeros, poles, _ = signal.cheb2ap(order, floor_db)
     elif family == "elliptic":
-        zeros, poles, _ = signal.ellipap(order, ripple_db, floor_db)
+        zeros, poles = _elliptic_roots(order, ripple_db, floor_db)
     else:
         zeros, poles, _ = signal.besselap(order, norm="mag")
     poles = poles.ravel().tolist()
-    if len(poles) != order or not all(pole.real < 0 for pole in poles):
+    if len(poles) != order or not all(pole.real < 0 and cmath.isfinite(pole) for pole in poles):
         raise FloatingPointError("the prototype's poles are lost in rounding")
     starts_in_a_trough = family in WITH_RIPPLE and order % 2 == 0
     dc_gain = 10 ** (-ripple_db / 20) if starts_in_a_trough else 1.0
     return arrange(factorise(poles, zeros.tolist()), dc_gain)
+
+
+def _elliptic_roots(order: int, ripple_db: float, floor_db: float) -> tuple[Complexes, Complexes]:
+    """At a high order with a shallow floor, SciPy's result is silently wrong: so measure it."""
+    from scipy import signal
+
+    with np.errstate(all="ignore"):  # Absurd levels give NaN, which fails the test too.
+        zeros, poles, gain = signal.ellipap(order, ripple_db, floor_db)
+        passband = 1 - np.geomspace(1e-15, 1, 4000)  # The ripples crowd towards the edge.
+        levels = decibels(signal.freqs_zpk(zeros, poles, gain, passband)[1])
+    if not -ripple_db - TOLERANCE_DB <= levels.min() <= levels.max() <= TOLERANCE_DB:
+        raise FloatingPointError("the prototype misses its ripple")
+    return zeros, poles
 
 
 def _frequency_at(factors: Sequence[Factor], wanted_db: float) -> float:
@@ -89,9 +107,9 @@ def band_edges(shape: Shape) -> tuple[float, float]:
     return passband / cutoff, _frequency_at(factors, shape.floor_db) / cutoff
 
 
-def excess(decibels: float) -> float:
-    """The e in |H|² = 1 / (1 + e) that makes a loss of `decibels`."""
-    return math.expm1(decibels * math.log(10) / 10)
+def excess(level_db: float) -> float:
+    """The e in |H|² = 1 / (1 + e) that makes a loss of `level_db`."""
+    return math.expm1(level_db * math.log(10) / 10)
 
 
 def order_needed(family: str, selectivity: float, ripple_db: float, floor_db: float) -> float:

@@ -73,7 +73,7 @@ def _design_notch(stage: Notch, sample_rate: float) -> Design:
     except FloatingPointError as cause:
         subject = f"frequency_hz {written(stage.frequency_hz)} with q {written(stage.q)}"
         way_out = f"choose a lower q, or a frequency further from 0 and {written(nyquist)} Hz"
-        raise checks.beyond_float64("q", subject, cause, way_out) from None
+        raise checks.beyond_float64("frequency_hz", subject, cause, way_out) from None
     return design
 
 

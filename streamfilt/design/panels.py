@@ -58,10 +58,6 @@ def _label(axes: Axes, title: str, across: str, up: str) -> None:
     axes.grid(which="both", alpha=0.25)
 
 
-def _response(curve: Curve, frequencies_hz: Floats) -> Complexes:
-    return response(curve.cascade.sos, frequencies_hz, curve.survey.sample_rate)
-
-
 def _depth_db(curves: Sequence[Curve]) -> float:
     """How far down to look: far enough to see any floor or stopband limit."""
     stages = [entry.stage for curve in curves for entry in curve.cascade.entries]
@@ -76,14 +72,13 @@ def _depth_db(curves: Sequence[Curve]) -> float:
 def draw_magnitude(axes: Axes, curves: Sequence[Curve], asked: Survey) -> None:
     peaks = []
     for curve, grid in zip(curves, _frequency_axis(axes, "Magnitude", "dB", curves), strict=True):
-        levels = np.maximum(decibels(_response(curve, grid)), -FAR_DB)
+        values = response(curve.cascade.sos, grid, curve.survey.sample_rate)
+        levels = np.maximum(decibels(values), -FAR_DB)
         axes.plot(grid, levels, label=curve.label)
         peaks.append(levels.max())
     depth_db = _depth_db(curves)
     axes.set_ylim(min(0, *peaks) - depth_db, max(0, *peaks) + depth_db / 16)
     _draw_masks(axes, asked)
-    if any(axes.get_legend_handles_labels()):
-        axes.legend(loc="best", fontsize="small")
 
 
 def _draw_masks(axes: Axes, asked: Survey) -> None:
@@ -106,15 +101,9 @@ def _draw_masks(axes: Axes, asked: Survey) -> None:
 
 def draw_phase(axes: Axes, curves: Sequence[Curve]) -> None:
     for curve, grid in zip(curves, _frequency_axis(axes, "Phase", "Degrees", curves), strict=True):
-        values = _response(curve, grid)
-        # At a zero the phase jumps by a half turn. Always take it upwards, as a notch does.
-        steps = (np.diff(np.angle(values)) + np.pi / 2) % (2 * np.pi) - np.pi / 2
-        phase = np.angle(values[0]) + np.concatenate([[0], np.cumsum(steps)])
-        # Count whole turns from the place in the passband where the delay is least.
-        delays = group_delay_frames(curve.cascade.sos, grid, curve.survey.sample_rate)
-        passes = np.abs(values) >= np.abs(values).max() / 2
-        anchor = np.where(passes, delays, np.inf).argmin()
-        axes.plot(grid, np.degrees(phase - 2 * np.pi * round(phase[anchor] / (2 * np.pi))))
+        # No one section turns past 180 degrees either way, so the sum needs no unwrapping.
+        sections = (response(row, grid, curve.survey.sample_rate) for row in curve.cascade.sos)
+        axes.plot(grid, sum(np.angle(values, deg=True) for values in sections))
 
 
 def draw_group_delay(axes: Axes, curves: Sequence[Curve]) -> None:
@@ -137,9 +126,11 @@ def draw_plane(axes: Axes, curves: Sequence[Curve]) -> None:
             axes.annotate(str(count), at, xytext=(5, 5), textcoords="offset points")
 
     # At audio cutoffs the poles crowd into one speck beside z = 1, so magnify it.
-    distances = np.abs(np.concatenate([poles for _, poles in roots]) - 1)
-    if (near := distances[distances < 0.1]).size:
-        reach = 1.2 * near.max()
+    poles = np.concatenate([poles for _, poles in roots])
+    near = poles[np.abs(poles - 1) < 0.1]
+    middle_is_free = (np.maximum(np.abs(poles.real), np.abs(poles.imag)) > 0.67).all()
+    if near.size and middle_is_free:
+        reach = 1.2 * np.abs(near - 1).max()
         inset = axes.inset_axes((0.3, 0.28, 0.44, 0.44))
         _draw_roots(inset, roots)
         inset.set(xlim=(1 - 1.5 * reach, 1 + 0.5 * reach), ylim=(-reach, reach))
@@ -178,9 +169,11 @@ def draw_lowpasses(analog: Axes, digital: Axes, curves: Sequence[Curve]) -> None
         cutoff = np.tan(np.pi * as_edges(lowpass.cutoff_hz)[0] / sample_rate)
         factors, ratios = families.prototype(recipe.shape).factors, np.linspace(0, 4, 1000)
         analog.plot(ratios * cutoff, [-loss_db(factors, r) for r in ratios], color=f"C{index}")
-        grid = sample_rate / 2 - curve.survey.frequencies_hz(sample_rate * 1e-6)
+        mirrored = curve.survey.frequencies_hz(recipe.cutoffs_hz[0] * 1e-4)
+        grid = sample_rate / 2 - mirrored[mirrored < 8 * recipe.cutoffs_hz[0]]
         digital.plot(grid, decibels(lowpass.response(grid)), color=f"C{index}")
     depth_db = _depth_db(curves)
     for axes in (analog, digital):
         axes.set_ylim(-depth_db, depth_db / 16)
         axes.margins(x=0)
+        axes.locator_params("x", nbins=6)

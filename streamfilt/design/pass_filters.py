@@ -39,6 +39,7 @@ def design_pass_filter(stage: PassFilter, sample_rate: float) -> Design:
         limits = [(f, lowpass.cutoff_db, lowpass.cutoff_db) for f in cutoffs_hz]
         limits += [(f, -shape.ripple_db, 0.0) for f in as_edges(stage.passband_hz)]
         limits += [(f, -math.inf, -shape.floor_db) for f in as_edges(stage.stopband_hz)]
+        checks.check_margins(steps.sections)
         checks.check_levels(design, limits)
     except DesignError:
         raise

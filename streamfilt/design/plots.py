@@ -62,6 +62,8 @@ def plot_stages(
     panels.draw_plane(plane, curves)
     panels.draw_phase(phase, curves)
     panels.draw_group_delay(delay, curves)
+    if labels := magnitude.get_legend_handles_labels()[1]:
+        figure.legend(loc="outside lower center", ncols=min(len(labels), 5), frameon=False)
     return figure
 
 

@@ -53,7 +53,7 @@ def arrange(factors: Iterable[Factor], dc_gain: float = 1.0) -> tuple[Factor, ..
     """Order the factors, and spread the gain so that every partial cascade peaks at 1.
 
     Noise made at a point of the cascade reaches the output times the peak of what came before
-    and the peak of what follows. Sorted by Q, a Chebyshev of order 32 makes that product 1e7; so
+    and the peak of what follows. Sorted by Q, a Chebyshev of order 32 makes that product huge; so
     each place goes to the gentlest factor that keeps it within twice the least, which leaves low
     orders in the customary sequence. The later transforms only relabel frequencies, so a sequence
     found here serves every type, cutoff and sample rate.

@@ -15,6 +15,8 @@ Floats: TypeAlias = "NDArray[np.float64]"
 Complexes: TypeAlias = "NDArray[np.complex128]"
 Roots: TypeAlias = tuple[complex, ...]
 
+_BATCH = 32  # Sections evaluated at once, which bounds the memory that a long chain takes.
+
 
 class Section(NamedTuple):
     """Up to two poles, as many zeros, and the factor in front. Complex roots come in pairs."""
@@ -49,8 +51,10 @@ def as_sos(sections: Iterable[Section]) -> Floats:
 
 def response(sos: Floats, frequencies_hz: ArrayLike, sample_rate: float) -> Complexes:
     """The complex response of the coefficients as rounded, in the shape of `frequencies_hz`."""
-    values = _on_unit_circle(sos, frequencies_hz, sample_rate)
+    values = _on_unit_circle(sos[:_BATCH], frequencies_hz, sample_rate)
     result: Complexes = (values[..., 0::2] / values[..., 1::2]).prod(axis=-1)
+    if len(sos) > _BATCH:
+        result *= response(sos[_BATCH:], frequencies_hz, sample_rate)
     return result
 
 
@@ -72,6 +76,7 @@ def _on_unit_circle(sos: Floats, frequencies_hz: ArrayLike, sample_rate: float) 
 
 def group_delay_frames(sos: Floats, frequencies_hz: ArrayLike, sample_rate: float) -> Floats:
     """The group delay. Every zero of our designs is on the unit circle, where it adds a half."""
+    sos, rest = sos[:_BATCH], sos[_BATCH:]
     _, _, _, _, a1, a2 = sos.T
     cosine = np.cos(np.asarray(frequencies_hz, float)[..., None] * (2 * math.pi / sample_rate))
     denominators = _on_unit_circle(sos, frequencies_hz, sample_rate)[..., 1::2]
@@ -79,6 +84,8 @@ def group_delay_frames(sos: Floats, frequencies_hz: ArrayLike, sample_rate: floa
     slopes = (1 - a2) * (1 + a1 * cosine + a2) / np.abs(denominators) ** 2
     zero_count = np.where(sos[:, 2] != 0, 2, sos[:, 1] != 0)
     result: Floats = (slopes - 1 + zero_count / 2).sum(axis=-1)
+    if len(rest):
+        result += group_delay_frames(rest, frequencies_hz, sample_rate)
     return result
 
 

@@ -97,10 +97,11 @@ class Survey(NamedTuple):
         return tuple(cascade for cascade in self.cascades if cascade.entries) or self.cascades
 
     def frequencies_hz(self, lowest_hz: float) -> Floats:
-        """A sorted grid up to Nyquist that misses no peak or notch, however narrow."""
+        """A sorted grid up to Nyquist, dense around every peak and notch, however narrow."""
         nyquist, hz_per_radian = self.sample_rate / 2, self.sample_rate / (2 * np.pi)
         parts = [np.geomspace(lowest_hz, nyquist, 1000), np.linspace(lowest_hz, nyquist, 1000)]
-        offsets = np.sinh(np.linspace(-4, 4, 41))
+        pole_count = sum(len(entry.design.poles) for entry in self.entries)
+        offsets = np.sinh(np.linspace(-4, 4, 41 if pole_count < 1000 else 3))
         for entry in self.entries:
             poles = entry.design.poles[entry.design.poles.imag > 0, None]
             parts.append((np.angle(poles) + (1 - np.abs(poles)) * offsets).ravel() * hz_per_radian)
