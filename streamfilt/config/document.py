@@ -123,7 +123,10 @@ class Config(Model):
         given = {key: value for key, value in changes.items() if value is not None}
         if not given:
             return self
-        return parse_config(vars(self) | {section: vars(getattr(self, section)) | given})
+        # Defaults stay unset: a caller may treat a key that the user chose differently.
+        table = getattr(self, section)
+        chosen = {key: getattr(table, key) for key in table.model_fields_set}
+        return parse_config(vars(self) | {section: chosen | given})
 
 
 def parse_config(data: object) -> Config:

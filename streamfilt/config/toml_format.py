@@ -7,6 +7,7 @@ from typing import Any
 from streamfilt.config.document import Config
 from streamfilt.config.limits import check_depth
 from streamfilt.config.outline import check_outline
+from streamfilt.config.sections import Output
 from streamfilt.config.stages import CLEARED
 from streamfilt.config.text import syntax_error
 
@@ -41,6 +42,9 @@ def _depth(value: object) -> int:
 def dump_toml(config: Config) -> str:
     """TOML that loads as an equal config."""
     data = config.to_data()
+    # Spelling out the default on_clip would make it a choice, and let --in-place clip originals.
+    usual = Output().to_data()
+    data["output"] = {key: value for key, value in data["output"].items() if value != usual[key]}
     tables: list[tuple[str, Mapping[str, Any]]] = []
     for name in _LISTS:
         tables += [(f"[[{name}]]", table) for table in data.pop(name)]

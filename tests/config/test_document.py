@@ -105,6 +105,17 @@ def test_patch_section_ignores_none():
     assert "live: channels is 0" in str(refusal(patched.patch_section, "live", {"channels": 0}))
 
 
+def test_patches_remember_which_output_keys_were_chosen():
+    config = Config(stages=[Gain(gain_db=0)], output={"encoding": "same"})
+    config = config.patch_section("output", {"dither": "none"}).patch_stage(1, {"gain_db": 1})
+    assert pickle.loads(pickle.dumps(config)).output.model_fields_set == {"encoding", "dither"}
+    assert Config().output.model_fields_set == set()
+
+
+def test_a_dump_does_not_turn_output_defaults_into_choices():
+    assert dump_toml(Config(output={"dither": "none"})).endswith('[output]\ndither = "none"\n')
+
+
 def test_as_config_wraps_a_stage_and_explains_anything_else():
     assert as_config(Gain(gain_db=1)) == Config(stages=[Gain(gain_db=1)])
     assert as_config(EVERY_KEY) is EVERY_KEY
