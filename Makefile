@@ -34,7 +34,7 @@ bench: test-tools
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 pictures: test-tools
-	for script in scripts/draw_*.py; do $(BIN)/python $$script || exit; done
+	for name in designs change panel; do $(BIN)/python -m scripts.draw_$$name || exit; done
 
 test-tools: .venv/.all
 	@scripts/system_packages.sh test

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from streamfilt.errors import StreamfiltError as StreamfiltError
     from streamfilt.errors import UsageError as UsageError
     from streamfilt.files.batch import process_batch as process_batch
+    from streamfilt.files.batch_summary import BatchSummary as BatchSummary
     from streamfilt.files.job import process_file as process_file
     from streamfilt.files.report import Report as Report
     from streamfilt.live import LiveFilter as LiveFilter
@@ -43,6 +44,7 @@ _NAMES_BY_MODULE = {
     "engine": "Processor highpass",
     "errors": "BlockError ConfigError DesignError DeviceError FileError StreamfiltError UsageError",
     "files.batch": "process_batch",
+    "files.batch_summary": "BatchSummary",
     "files.job": "process_file",
     "files.report": "Report",
     "live": "LiveFilter",

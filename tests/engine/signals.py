@@ -67,3 +67,10 @@ def smooth_step(frames):
 def crossfade(old, new, at, curve):
     weight = np.concatenate([np.zeros((at, 1)), curve, np.ones((len(old), 1))])[: len(old)]
     return old + weight * (new - old)
+
+
+def swap_coefficients(old, new, x, at):
+    """The plain way to change a filter: new coefficients on the old state."""
+    old, new = (design_filter(stage, RATE).sos for stage in (old, new))
+    before, state = signal.sosfilt(old, x[:at], 0, np.zeros((len(old), 2, x.shape[1])))
+    return np.concatenate([before, signal.sosfilt(new, x[at:], 0, state)[0]])

@@ -5,7 +5,6 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import signal
 
 from streamfilt import (
     Bandpass,
@@ -16,7 +15,6 @@ from streamfilt import (
     Lowpass,
     Notch,
     Processor,
-    design_filter,
 )
 from streamfilt.engine.history import History
 from streamfilt.engine.layers import Layer
@@ -30,6 +28,7 @@ from tests.engine.signals import (
     noise,
     run,
     smooth_step,
+    swap_coefficients,
     thump_dbfs,
 )
 
@@ -68,9 +67,7 @@ def test_control_cruder_methods_fail_the_same_measures():
     x, at = low_tones(2), RATE + 100
     before, after = always_running(HIGH, x), always_running(LOW, x)
     cold = np.concatenate([before[:at], always_running(LOW, x[at:])])
-    state = signal.sosfilt(design_filter(HIGH, RATE).sos, x[:at], 0, np.zeros((2, 2, 1)))[1]
-    kept = signal.sosfilt(design_filter(LOW, RATE).sos, x[at:], 0, state)[0]
-    for swapped in cold, np.concatenate([before[:at], kept]):
+    for swapped in cold, swap_coefficients(HIGH, LOW, x, at):
         assert click_dbfs(swapped) > -120
         assert thump_dbfs(swapped, before, after) > -100
     assert click_dbfs(crossfade(before, after, at, np.linspace(0, 1, FADE)[:, None])) > -120
