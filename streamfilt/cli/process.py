@@ -77,6 +77,10 @@ def command(
     config = filter_flags.load().patch_section(
         "output", output | {"zero_phase": zero_phase or None}
     )
+    if request.scheduler is not None and not context.ensure_object(dict).get("debug"):
+        import logging
+
+        logging.disable()  # Dask logs a traceback for faults that we report in a line.
     with _terminating_like_ctrl_c():
         if not run(request, config):
             context.exit(1)

@@ -90,7 +90,7 @@ def _run_task(
     try:
         return process_file(task.source, task.target, config, progress=progress, **options)
     except StreamfiltError as problem:
-        message = "; ".join(str(problem).splitlines())
+        message = str(problem).replace(f"\n{task.source}: ", "; ")  # A fault a line becomes one.
     except Exception as problem:
         message = f"{task.source}: unexpected {type(problem).__name__}: {problem}"
     return Report.failed(task.source, task.target, message)

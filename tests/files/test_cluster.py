@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -64,8 +65,9 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"skip_existing": True}, {"overwrite": True}])
-def test_a_cluster_gives_the_same_bytes_and_reports_as_one_machine(shared, options):
-    record(*(f"in/{n}.wav" for n in range(30)), os.fsdecode(b"in/\xe9/\xff.wav"), subtype="PCM_24")
+def test_a_cluster_gives_the_same_bytes_and_reports_as_one_machine(shared, options, monkeypatch):
+    monkeypatch.setattr(cluster_module, "_GROUP_FILES", 2)  # More groups than the queue holds.
+    record(*(f"in/{n}.wav" for n in range(40)), os.fsdecode(b"in/\xe9/\xff.wav"), subtype="PCM_24")
     os.truncate("in/1.wav", 1000)
     Path("in/empty.wav").touch()
     results = []
@@ -76,7 +78,7 @@ def test_a_cluster_gives_the_same_bytes_and_reports_as_one_machine(shared, optio
         results.append((sorted(reports, key=lambda report: report.source), contents("out")))
         os.rename("out", f"out{len(results)}")
     assert results[0] == results[1]
-    assert (len(results[1][0]), len(results[1][1])) == (32, 31)
+    assert (len(results[1][0]), len(results[1][1])) == (42, 41)
 
 
 def test_a_worker_of_another_version_is_refused(shared, monkeypatch):
@@ -116,13 +118,16 @@ def test_a_worker_killed_in_mid_file_costs_nothing(cluster):
     assert contents("out") == contents("local")
 
 
-DIE_AFTER_THE_FIRST_FILE = """
-import os
+DIE_AFTER_WRITING_A = """
+import os, time
 from streamfilt.files import batch
 
-def process_file(*arguments, real=batch.process_file, **options):
-    real(*arguments, **options)
-    os._exit(1)
+def process_file(source, *arguments, real=batch.process_file, **options):
+    report = real(source, *arguments, **options)
+    if source.endswith("a.wav"):
+        time.sleep(0.5)  # Lets the scheduler hear of the files done before this one.
+        os._exit(1)
+    return report
 
 batch.process_file = process_file
 """
@@ -130,7 +135,7 @@ batch.process_file = process_file
 
 def test_a_worker_that_dies_between_writing_and_reporting_costs_nothing(cluster, tmp_path):
     record("in/a.wav")
-    (tmp_path / "die.py").write_text(DIE_AFTER_THE_FIRST_FILE)
+    (tmp_path / "die.py").write_text(DIE_AFTER_WRITING_A)
     with running("process", "in", "-o", "out", "--cutoff", 80, "--scheduler", cluster.address) as c:
         assert "has no workers; waiting" in c.stderr.readline()
         assert cluster.add_worker("--preload", tmp_path / "die.py").wait(60) == 1
@@ -139,6 +144,20 @@ def test_a_worker_that_dies_between_writing_and_reporting_costs_nothing(cluster,
         assert c.stderr.read().endswith("Filtered 1 file into out.\n")
         assert c.wait() == 0
     assert (list(written), contents("out")) == (["a.wav"], written)
+
+
+def test_a_file_that_kills_every_worker_fails_alone(tmp_path_factory, tmp_path, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")
+    record("in/0.wav", "in/a.wav")
+    (tmp_path / "die.py").write_text(DIE_AFTER_WRITING_A)
+    with ThreadPoolExecutor() as pool, Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        batch = pool.submit(process_batch, "in", "out", CONFIG, scheduler=cluster.start().address)
+        for _ in range(2):  # One dies of the group, and one of the file alone.
+            cluster.add_worker("--preload", tmp_path / "die.py").wait(60)
+        cluster.add_worker()
+        summary = batch.result()
+    assert summary.filtered == 1
+    assert [report.error[:28] for report in summary.failures] == ["in/a.wav: every worker that "]
 
 
 def test_a_lost_scheduler_ends_the_run_with_one_line_on_how_to_resume(cluster):
