@@ -1,13 +1,14 @@
 """`streamfilt process --plot`: the spectrum before and after, over all the files of a run."""
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from streamfilt.cli.messages import say, warn
 from streamfilt.cli.pictures import check_picture, save_picture
+from streamfilt.cli.process_progress import progress_bar
+from streamfilt.cli.process_request import Request
 from streamfilt.errors import FileError
-from streamfilt.files.batch_listing import Listing
+from streamfilt.files.batch_listing import Listing, Task
 from streamfilt.files.report import Report
 from streamfilt.files.spectrum import Spectrum
 
@@ -18,31 +19,53 @@ _RANGE_DB = 110
 
 
 class Comparison:
-    def __init__(self, path: str, inputs: Iterable[str], *, in_place: bool) -> None:
+    """Made before the run, told of each report, and saved after it."""
+
+    def __init__(self, request: Request, path: str) -> None:
         check_picture(path)
         self._path = path
-        self._in_place = in_place
+        self._in_place = request.in_place
+        self._failed: set[str] = set()
         self._before = Spectrum()
         self._after = Spectrum()
-        if in_place:  # By the time of their reports the originals are gone.
-            for task in Listing(list(inputs), None, on_warning=lambda _: None):
-                with suppress(FileError):  # The file's own job reports it.
-                    self._before.add(task.source)
+        self._tasks: Iterable[Task] = (
+            Listing(request.inputs, request.output, on_warning=lambda _: None)
+            if request.is_batch
+            else [Task(request.source, request.target, 1)]
+        )
+        if self._in_place:  # Afterwards the originals are gone.
+            self._each(lambda task: self._before.add(task.source))
 
-    def add(self, report: Report) -> None:
-        """Measure a finished file. One that failed in place stays as it was, on both sides."""
-        try:
-            if self._in_place:
-                self._after.add(report.target)
-            elif not report.error:
-                self._before.add(report.source)
-                self._after.add(report.target)
-        except FileError as problem:
-            if not report.error:
-                warn(f"left out of the plot: {problem}")
+    def on_report(self, report: Report) -> None:
+        if report.error:
+            self._failed.add(report.source)
+
+    def _measure_result(self, task: Task) -> None:
+        if self._in_place:  # A file that failed is as it was, and so counts on both sides.
+            self._after.add(task.target)
+        elif task.source not in self._failed:
+            self._after.add(task.target)
+            self._before.add(task.source)
+
+    def _each(self, measure: Callable[[Task], None]) -> dict[str, str]:
+        """Measure every task; give the message of each source that could not be."""
+        problems = {}
+        done_bytes, total_bytes = 0, sum(task.size_bytes for task in self._tasks)
+        with progress_bar() as bar:
+            for task in self._tasks:
+                bar.show(done_bytes, total_bytes, "measuring")
+                try:
+                    measure(task)
+                except FileError as problem:
+                    problems[task.source] = str(problem)
+                done_bytes += task.size_bytes
+        return problems
 
     def save(self) -> None:
-        if not self._after.bands()[0].size:
+        for source, message in self._each(self._measure_result).items():
+            if source not in self._failed:
+                warn(f"left out of the plot: {message}")
+        if not (self._before.bands()[0].size and self._after.bands()[0].size):
             warn(f"{self._path} is not drawn, since there is no filtered audio to measure")
             return
         save_picture(draw(self._before, self._after), self._path)

@@ -58,7 +58,7 @@ def _new_display(done_bytes: int) -> "Progress":
     from rich.console import Console
 
     display = progress.Progress(
-        progress.BarColumn(bar_width=None),
+        progress.BarColumn(bar_width=28),
         progress.TaskProgressColumn(),
         progress.TextColumn("{task.description}", markup=False),
         progress.TransferSpeedColumn(),

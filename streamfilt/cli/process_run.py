@@ -24,14 +24,12 @@ def run(request: Request, config: Config) -> bool:
     if request.plot is not None:
         from streamfilt.cli.process_plot import Comparison
 
-        comparison = Comparison(request.plot, request.inputs, in_place=request.in_place)
+        comparison = Comparison(request, request.plot)
+    all_well = True
     if request.is_batch:
         all_well = _run_batch(request, config, comparison)
     else:
-        all_well = True
-        report = _run_one(request, config)
-        if comparison:
-            comparison.add(report)
+        _run_one(request, config)
     if comparison:
         comparison.save()
     return all_well
@@ -43,7 +41,7 @@ def _run_batch(request: Request, config: Config, comparison: "Comparison | None"
     def on_report(report: Report) -> None:
         printer.on_report(report)
         if comparison:
-            comparison.add(report)
+            comparison.on_report(report)
 
     with progress_bar() as bar:
         printer = BatchPrinter(bar, as_json=request.as_json, in_place=request.in_place)
@@ -70,7 +68,7 @@ def _run_batch(request: Request, config: Config, comparison: "Comparison | None"
     return not summary.failed
 
 
-def _run_one(request: Request, config: Config) -> Report:
+def _run_one(request: Request, config: Config) -> None:
     source, target = request.source, request.target
     if not is_stream(target):
         clear_leftovers(os.path.dirname(target))
@@ -90,7 +88,6 @@ def _run_one(request: Request, config: Config) -> Report:
         print_json(report)
     elif not is_stream(target):
         print_outcome(report)
-    return report
 
 
 def _filter_file(request: Request, config: Config) -> Report:

@@ -74,7 +74,7 @@ class BatchPrinter:
             print_outcome(report)
 
     def on_progress(self, done_bytes: int, total_bytes: int) -> None:
-        self._bar.show(done_bytes, total_bytes, _files(self._summary.filtered))
+        self._bar.show(done_bytes, total_bytes, f"{self._summary.filtered:,} done")
 
     def on_warning(self, text: str) -> None:
         self._bar.hide()

@@ -43,10 +43,10 @@ def run_on_threads(
                 tick(sum(pool.open_bytes))
         finally:
             pool.stop()
+        pool.deliver_to(deliver)
     except KeyboardInterrupt:
         pool.deliver_to(deliver)  # These files were written, so the user must hear of them.
         raise
-    pool.deliver_to(deliver)
 
 
 class _Pool:
@@ -76,7 +76,9 @@ class _Pool:
 
     def deliver_to(self, deliver: Deliver) -> None:
         while self._finished:
-            deliver(*self._finished.popleft())
+            # Ctrl-C in between repeats a report, which is better than losing it.
+            deliver(*self._finished[0])
+            self._finished.popleft()
 
     def _serve(self, number: int) -> None:
         def progress(size_bytes: int) -> None:

@@ -15,6 +15,7 @@ _EDGES_HZ = np.concatenate([[0.0], 2 ** (np.arange(20 * 12 + 1) / 12)])
 _MOST_WINDOW_SAMPLES = 1 << 21
 _LOWEST_DRAWN_HZ = 8
 _FLOOR_DB = -200.0
+_LOUDEST = 1e100  # A float file may hold values whose square overflows.
 
 
 class Spectrum:
@@ -63,7 +64,7 @@ def _segments(blocks: Iterable[Floats], size: int) -> Iterator[Floats]:
     held: Floats | None = None
     whole = False
     for block in blocks:
-        held = block.copy() if held is None else np.concatenate([held, block])
+        held = block if held is None else np.concatenate([held, block])
         while len(held) >= size:
             yield held[:size]
             held, whole = held[size // 2 :], True
@@ -74,7 +75,7 @@ def _segments(blocks: Iterable[Floats], size: int) -> Iterator[Floats]:
 def _power(segment: Floats, size: int) -> Floats:
     """The mean square in each bin of a one-sided spectrum, averaged over channels."""
     window = np.sin(np.pi * np.arange(len(segment)) / len(segment)) ** 2
-    bins = np.fft.rfft(segment.T * window, size)
+    bins = np.fft.rfft(segment.T.clip(-_LOUDEST, _LOUDEST) * window, size)
     power: Floats = (bins.real**2 + bins.imag**2).mean(axis=0) / (size * (window**2).sum())
     power[1:-1] *= 2
     return power

@@ -248,6 +248,14 @@ def test_the_plot_shows_the_rumble_gone_and_the_voice_kept(process, monkeypatch,
     assert change_db == pytest.approx([-24.1, 0], abs=0.5)
 
 
+@pytest.mark.parametrize("where", ["-o out", "--in-place"])
+def test_a_bad_file_is_reported_once_and_the_rest_are_plotted(process, where):
+    Path("bad.wav").touch()
+    code, _, err = process(f". {where} --cutoff 80 --plot plot.svg")
+    assert (code, err.count("error:"), err.count("warning:")) == (1, 1, 0)
+    assert "<svg" in Path("plot.svg").read_text()
+
+
 def test_no_plot_is_drawn_of_no_audio(process):
     record("silent.wav", frames=0)
     code, _, err = process("silent.wav -o out.wav --cutoff 80 --plot plot.png")

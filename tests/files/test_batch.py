@@ -201,6 +201,20 @@ def test_a_callback_that_raises_abandons_open_files_and_leaves_no_thread():
     assert threading.active_count() == threads
 
 
+def test_every_file_written_is_reported_even_if_ctrl_c_comes_in_mid_report():
+    heard = []
+
+    def on_report(report):
+        heard.append(report.target if heard else None)
+        if len(heard) == 1:
+            raise KeyboardInterrupt
+
+    record(*(f"in/{n}.wav" for n in range(50)))
+    with pytest.raises(KeyboardInterrupt):
+        process_batch("in", "out", STAGE, on_report=on_report)
+    assert sorted(heard[1:]) == [f"out/{name}" for name in names("out")] != []
+
+
 @pytest.mark.parametrize(
     ("output", "options", "message"),
     [

@@ -51,6 +51,10 @@ def test_files_of_different_rates_count_by_their_duration(measure):
     assert spectrum.level_db(8000, 10000) == pytest.approx(-10 + 10 * np.log10(3 / 4), abs=0.01)
 
 
+def test_absurd_float_samples_give_finite_levels(measure):
+    assert np.isfinite(measure((1e300 * sine(440, 0), 48000)).bands()[1]).all()
+
+
 @pytest.mark.parametrize("frames", [0, 1, 2, 1000])
 def test_silence_of_any_length_reads_as_the_floor(measure, frames):
     assert measure((np.zeros(frames), 48000)).level_db(0, 24000) == -200
