@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, FastAPI, Header, Path, Request
 from fastapi.exceptions import RequestValidationError
+from fastapi.routing import APIRoute
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
@@ -48,7 +49,7 @@ async def _body(request: Request) -> object:
 
 Filter = Annotated[LiveFilter, Depends(_live)]
 Body = Annotated[object, Depends(_body)]
-Number = Annotated[int, Path(description="The stage, counted from 1.")]
+Number = Annotated[int, Path(description="The stage, counted from 1.", examples=[1])]
 IfMatch = Annotated[str | None, Header(description="Refuse unless this is the config's ETag.")]
 
 _open = APIRouter(responses=refuses(403))
@@ -159,9 +160,18 @@ def get_health(live: Filter) -> Response:
     return AsciiJson({"state": state}, status)
 
 
+def _allowed_methods(path: str) -> str:
+    """Starlette would name only those of the first route that has this path."""
+    routes = [r for r in _guarded.routes if isinstance(r, APIRoute) and r.path_regex.match(path)]
+    return ", ".join(method for route in routes for method in route.methods or ()) or "GET"
+
+
 async def _refuse(request: Request, problem: Exception) -> Response:
+    if isinstance(problem, HTTPException) and problem.status_code == HTTPStatus.METHOD_NOT_ALLOWED:
+        allowed = _allowed_methods(request.scope["path"])
+        return refusal(405, f"this route takes {allowed}", headers={"Allow": allowed})
     if isinstance(problem, HTTPException):
-        return refusal(problem.status_code, problem.detail, headers=problem.headers)
+        return refusal(problem.status_code, problem.detail)
     if isinstance(problem, ConfigError):
         return refusal(422, str(problem), problem.problems)
     if isinstance(problem, RequestValidationError):  # The stage's number is all that FastAPI reads.

@@ -46,10 +46,10 @@ def frequency_response(config: Config, sample_rate: int, channels: int) -> Frequ
         with suppress(DesignError):  # Nothing holds a bypassed stage to the running rate.
             designs[index] = design_filter(stage, sample_rate)
     frequencies_hz = _frequencies(list(designs.values()), sample_rate)
-    gains = {index: np.abs(design.response(frequencies_hz)) for index, design in designs.items()}
-    flat = np.ones(len(frequencies_hz))
+    gains = {index: _decibels(d.response(frequencies_hz)) for index, d in designs.items()}
+    flat = np.zeros(len(frequencies_hz))
     stages = {
-        index: StageCurve(order=d.order, cutoff_hz=d.cutoff_hz, gain_db=_decibels(gains[index]))
+        index: StageCurve(order=d.order, cutoff_hz=d.cutoff_hz, gain_db=_listed(gains[index]))
         for index, d in designs.items()
     }
     return FrequencyResponse(
@@ -58,7 +58,7 @@ def frequency_response(config: Config, sample_rate: int, channels: int) -> Frequ
         curves=[
             Curve(
                 channels=[channel + 1 for channel in members],
-                gain_db=_decibels(np.prod([flat, *(gains.get(i, flat) for i in indexes)], axis=0)),
+                gain_db=_listed(sum((gains.get(index, flat) for index in indexes), flat)),
             )
             for indexes, members in group_channels(config.stages, channels).items()
         ],
@@ -77,7 +77,10 @@ def _frequencies(designs: list[Design], sample_rate: int) -> NDArray[np.float64]
     return np.unique(np.concatenate([grid, inside[:_MAX_LANDMARKS]]).round(3))
 
 
-def _decibels(gain: NDArray[np.float64]) -> list[float]:
-    bounded = np.clip(gain, 10 ** (FLOOR_DB / 20), np.finfo(np.float64).max)
-    rounded: list[float] = (20 * np.log10(bounded)).round(2).tolist()
+def _decibels(response: NDArray[np.complex128]) -> NDArray[np.float64]:
+    return 20 * np.log10(np.maximum(np.abs(response), np.finfo(np.float64).tiny))
+
+
+def _listed(gain_db: NDArray[np.float64]) -> list[float]:
+    rounded: list[float] = np.maximum(gain_db, FLOOR_DB).round(2).tolist()
     return rounded

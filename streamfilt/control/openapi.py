@@ -38,7 +38,7 @@ def takes(model: str) -> Document:
 
 
 def refuses(*statuses: int) -> dict[int | str, Document]:
-    return {status: {"model": Refusal, "description": _REFUSALS[status]} for status in statuses}
+    return {status: {"description": _REFUSALS[status], **_json("Refusal")} for status in statuses}
 
 
 def gives_config(*refusals: int, status: int = 200) -> dict[int | str, Document]:
@@ -49,6 +49,8 @@ def gives_config(*refusals: int, status: int = 200) -> dict[int | str, Document]
 
 def openapi_document(app: FastAPI) -> Document:
     document = get_openapi(title=app.title, version=app.version, routes=app.routes)
+    refusal = Refusal.model_json_schema(ref_template=_REFERENCE)
+    document["components"]["schemas"] |= refusal.pop("$defs") | {"Refusal": refusal}
     document["components"]["schemas"] |= _config_schemas()
     document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     document["security"] = [{"token": []}]

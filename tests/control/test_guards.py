@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 
-from streamfilt.control import connections
+from streamfilt.control import connections, server
 from tests.control.service import serving
 from tests.live.rig import wait_until
 
@@ -59,6 +59,16 @@ def test_a_foreign_host_header_is_refused_even_with_the_token(api, host, path):
 def test_loopback_is_welcome_on_any_port_as_a_tunnel_needs(api, host):
     headers = {"Host": host, "Origin": f"http://{host}"}
     assert api.get("/api/config", headers=headers).status_code == 200
+
+
+def test_on_another_host_numbers_and_the_machines_name_are_welcome_too(live, tmp_path):
+    # The server stays on loopback, and only believes otherwise.
+    with (
+        mock.patch.object(server, "is_loopback", return_value=False),
+        serving(live, tmp_path) as api,
+    ):
+        for host, status in ("192.0.2.1", 200), (socket.gethostname(), 200), ("evil.example", 403):
+            assert api.get("/api/config", headers={"Host": host}).status_code == status
 
 
 def test_a_proxys_name_is_welcome_once_listed(live, tmp_path):

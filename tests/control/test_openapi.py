@@ -19,11 +19,13 @@ def test_the_document_describes_the_configs_own_model(api):
 
 
 def test_schemathesis_finds_no_fault(api, tmp_path):
+    api.use(*[{"cutoff_hz": 80}] * 20)  # Some must outlast the deleting.
     command = [
         *(sys.executable, "-m", "schemathesis.cli", "run", f"{api.url}/openapi.json"),
         *("--header", f"Authorization: Bearer {api.token}"),
+        *("--header", "If-Match: *"),  # A random one would stop every change at 412.
         *("--seed", "1", "--max-examples", "10", "--generation-database", "none"),
-        *("--phases", "examples,fuzzing", "--no-color"),
+        *("--phases", "examples,coverage,fuzzing", "--no-color"),
         # The stream never ends, and has its own tests.
         *("--exclude-path", "/api/events"),
         # No schema can say that a cutoff must lie below half of the running sample rate.

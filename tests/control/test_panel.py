@@ -262,6 +262,20 @@ def test_meters_and_spectra_follow_the_audio_and_a_clip_stays_lit(page, service,
     expect(page.get_by_role("button", name="Output has not clipped")).to_be_visible()
 
 
+def test_nan_and_overflow_in_the_audio_leave_the_panel_working(page, service, rig):
+    service.use(*[{"type": "gain", "gain_db": 120}] * 8)
+    samples = tone(seconds=30)
+    samples[::100] = np.nan, np.inf
+    rig.start(samples)
+    try:
+        expect(page.get_by_role("button", name="Output clipped")).to_be_visible()
+        wait_until(lambda: service.status()["nonfinite_samples"])
+        assert not re.search("NaN|Infinity", service.get("/api/status").text)
+        expect(page.get_by_role("status")).to_have_text("Running")
+    finally:
+        rig.play(tone(level=0))
+
+
 def test_it_follows_the_systems_light_or_dark_and_every_control_has_a_name(page):
     def brightness(scheme):
         page.emulate_media(color_scheme=scheme)

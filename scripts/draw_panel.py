@@ -1,0 +1,42 @@
+"""Takes docs/images/panel.png: the real panel, on samples/voice.wav.
+
+It needs chromium on PATH, and looks best with the Inter font (Debian: fonts-inter).
+Run from the repository's root: python -m scripts.draw_panel
+"""
+
+import contextlib
+
+import numpy as np
+
+from tests.control.service import chromium, running
+from tests.support import ROOT
+
+TARGET = ROOT / "docs/images/panel.png"
+STAGES = {"cutoff_hz": 80, "order": 6}, {"type": "lowpass", "cutoff_hz": 12000, "order": 2}
+
+
+def wait_for_a_vowel(api):
+    with contextlib.closing(api.events()) as events:
+        for name, spectra in events:
+            if name == "spectra":
+                speech = np.array(spectra["frequencies_hz"]) > 300
+                if np.array(spectra["output_db"])[speech].max() > -22:
+                    return
+
+
+def main():
+    source = ("--input", "samples/voice.wav", "--output", "none")
+    with running("--cutoff", 80, *source) as api, chromium() as browser:
+        api.use(*STAGES)
+        page = browser.new_page(
+            viewport={"width": 1120, "height": 780}, device_scale_factor=1.5, color_scheme="dark"
+        )
+        page.goto(api.link)
+        page.get_by_role("slider").first.focus()
+        page.wait_for_timeout(1000)  # The meters and spectra fill.
+        wait_for_a_vowel(api)
+        page.screenshot(path=TARGET, clip=page.locator("body").bounding_box())
+
+
+if __name__ == "__main__":
+    main()
