@@ -82,7 +82,7 @@ class Request(NamedTuple):
     def _check_stream(self) -> None:
         if self.is_batch:
             raise UsageError(
-                "a pipe or --raw takes one input, and no folder or --scheduler; "
+                "a pipe, a device or --raw goes with one input, and no folder or --scheduler; "
                 "filter each input in a run of its own"
             )
         if self.in_place:
