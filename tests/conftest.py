@@ -11,6 +11,9 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# Commands must buffer their output as they do for users, or a missing flush would go unseen.
+os.environ.pop("PYTHONUNBUFFERED", None)
+
 
 @functools.cache
 def _installed(part):

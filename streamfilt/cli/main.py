@@ -87,8 +87,7 @@ def run(arguments: list[str]) -> int:
     except (KeyboardInterrupt, click.Abort):
         return INTERRUPTED
     except BrokenPipeError:
-        # The reader has what it wanted. Python flushes again at exit, so give it somewhere to go.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0  # The reader has what it wanted.
     except Exception as problem:
         if flags.get("debug"):
             raise
@@ -114,9 +113,32 @@ def _report(problem: Exception) -> int:
     return 1
 
 
+def _replace_closed_streams() -> None:
+    """Otherwise an audio file could take a closed stream's number, and receive its messages."""
+    # Standard output stays unwritable: data sent there must fail, not vanish.
+    for name, access, mode in (
+        ("stdin", os.O_RDONLY, "r"),
+        ("stdout", os.O_RDONLY, "w"),
+        ("stderr", os.O_WRONLY, "w"),
+    ):
+        if getattr(sys, name) is None:
+            setattr(sys, name, os.fdopen(os.open(os.devnull, access), mode))
+
+
+def _drop_unwritable_output() -> None:
+    """Python flushes once more at exit, and would turn a failure into exit code 120."""
+    for stream in sys.stdout, sys.stderr:
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def main() -> NoReturn:
+    _replace_closed_streams()
     # Nothing here multiplies large matrices, and OpenBLAS's threads spin on every core at import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     code = run(sys.argv[1:])
+    _drop_unwritable_output()
     gc.freeze()  # Spares the interpreter a full collection on its way out.
     sys.exit(code)
