@@ -35,6 +35,11 @@ def suffix_of(path: str) -> str:
     return os.path.splitext(path)[1].lower()
 
 
+def stream_container(suffix: str, *, raw: bool) -> str:
+    """For a pipe or a device, which seldom has a suffix."""
+    return _CONTAINERS.get(suffix, "RAW" if raw else "WAV")
+
+
 def choose_container(source: Source, source_suffix: str, suffix: str, *, in_place: bool) -> str:
     """By the target's suffix. With none that tells, the output is of the source's kind."""
     if suffix in _CONTAINERS and not in_place:

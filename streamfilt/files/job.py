@@ -10,7 +10,7 @@ from streamfilt.engine import prepare
 from streamfilt.errors import ConfigError, FileError, StreamfiltError, UsageError
 from streamfilt.files.byte_io import FileBytes
 from streamfilt.files.ends import Progress, Source
-from streamfilt.files.formats import choose_container, choose_encoding, suffix_of
+from streamfilt.files.formats import choose_container, choose_encoding, stream_container, suffix_of
 from streamfilt.files.passes import Passes
 from streamfilt.files.reading import open_input, open_source
 from streamfilt.files.report import Notes, Report
@@ -141,7 +141,7 @@ class Job(NamedTuple):
     def _choose_format(self, source: Source, target: Target, notes: Notes) -> tuple[str, str]:
         suffix = suffix_of(_spoken(self.target, ""))
         if target.is_stream:
-            container = "RAW" if self.raw else "WAV"
+            container = stream_container(suffix, raw=self.raw is not None)
         else:
             source_suffix = suffix_of(_spoken(self.source, ""))
             container = choose_container(source, source_suffix, suffix, in_place=self.in_place)

@@ -6,8 +6,8 @@ import numpy as np
 
 from streamfilt.files.ends import Progress, Samples, Sink
 
-BUFFER_BYTES = 1 << 19
-_BUFFERS_IN_FLIGHT = 4
+BUFFER_BYTES = 1 << 20
+_BUFFERS_IN_FLIGHT = 3
 
 Convert = Callable[[memoryview, memoryview], None]
 

@@ -14,7 +14,7 @@ from streamfilt.files.wav.tail import LEAST_MISSED_AUDIO_BYTES
 _KINDS = ("aiff", "id3")
 _TEXT = {b"NAME": "title", b"AUTH": "artist", b"ANNO": "comment", b"(c) ": "copyright"}
 _ESSENTIAL = (b"FVER", b"COMM")
-_STALE = (b"PEAK", b"hash", b"SSND")  # libsndfile's PEAK also holds the time of day.
+_STALE = (b"PEAK", b"hash")  # Of the old samples. libsndfile's new PEAK would hold the time of day.
 
 
 def _chunks(file: Bytes) -> tuple[list[Chunk], range, int]:
@@ -39,7 +39,10 @@ def check(file: Bytes, notes: Notes) -> None:
 
 def read_tags(file: Bytes, text: dict[str, str]) -> Tags:
     tags = Tags({}, [])
-    chunks = [chunk for chunk in _chunks(file)[0] if chunk.name not in _ESSENTIAL + _STALE]
+    chunks, sound, end = _chunks(file)
+    chunks = [chunk for chunk in chunks if chunk.name not in _ESSENTIAL + _STALE]
+    if len(sound) > HEADER_BYTES and file.read(end, LEAST_MISSED_AUDIO_BYTES).strip(b"\0"):
+        tags.items.append(Tag("stray", "the bytes after the last chunk"))
     check_tag_bytes(sum(chunk.size for chunk in chunks))
     for chunk in chunks:
         payload, field = chunk.head(chunk.size), _TEXT.get(chunk.name)

@@ -7,12 +7,12 @@ from streamfilt.files.byte_io import Bytes, pieces
 from streamfilt.files.report import Notes
 from streamfilt.files.sndfile.comments import make_comments, picture_item, read_comments
 from streamfilt.files.tags import Tag, Tags, check_tag_bytes, id3_item, id3_size, read_tag
-from streamfilt.files.wav.chunks import check_limits
+from streamfilt.files.wav.chunks import ID3V1_BYTES, check_limits
 
 _STREAMINFO, _PADDING, _APPLICATION, _SEEKTABLE, _COMMENTS, _CUESHEET, _PICTURE = range(7)
 _LAST = 0x80
 _LABELS = {_APPLICATION: "application data", _CUESHEET: "the cue sheet"}
-_KINDS = ("comment", "picture", "flac", "flac-id3")
+_KINDS = ("comment", "picture", "flac", "flac-start", "flac-end")
 
 
 def _blocks(file: Bytes) -> tuple[list[tuple[int, bytes]], int]:
@@ -33,7 +33,7 @@ def _blocks(file: Bytes) -> tuple[list[tuple[int, bytes]], int]:
 def read_tags(file: Bytes, text: dict[str, str]) -> Tags:
     tags = Tags({}, [])
     if size := id3_size(file, 0):
-        tags.items.append(id3_item(read_tag(file, 0, size), False)._replace(kind="flac-id3"))
+        tags.items.append(id3_item(read_tag(file, 0, size), False)._replace(kind="flac-start"))
     for kind, payload in _blocks(file)[0]:
         if kind == _COMMENTS:
             read_comments(payload, tags)
@@ -42,6 +42,9 @@ def read_tags(file: Bytes, text: dict[str, str]) -> Tags:
         elif kind not in (_STREAMINFO, _PADDING, _SEEKTABLE):  # These describe the old stream.
             label = _LABELS.get(kind, f"a block of type {kind}")
             tags.items.append(Tag("flac", label, bytes([kind]) + payload))
+    end = file.size - ID3V1_BYTES
+    if end > 0 and file.read(end, 3) == b"TAG":
+        tags.items.append(Tag("flac-end", "the ID3v1 tag", file.read(end, ID3V1_BYTES)))
     return tags
 
 
@@ -52,7 +55,7 @@ def with_tags(encoded: Bytes, tags: Tags, notes: Notes) -> Iterator[bytes]:
     blocks = [made[0], (_COMMENTS, make_comments(dict(made)[_COMMENTS], tags, text, []))]
     blocks += [(_PICTURE, picture) for picture in tags.of("picture")]
     blocks += [(block[0], block[1:]) for block in tags.of("flac")]
-    yield from tags.of("flac-id3")
+    yield from tags.of("flac-start")
     yield b"fLaC"
     for number, (kind, payload) in enumerate(blocks, 1):
         if len(payload) >= 1 << 24:
@@ -60,3 +63,4 @@ def with_tags(encoded: Bytes, tags: Tags, notes: Notes) -> Iterator[bytes]:
         last = _LAST if number == len(blocks) else 0
         yield bytes([kind | last]) + len(payload).to_bytes(3, "big") + payload
     yield from pieces(encoded, audio_start, encoded.size)
+    yield from tags.of("flac-end")

@@ -47,6 +47,8 @@ def open_other(file: FileBytes, notes: Notes, resources: ExitStack) -> Source:
             write_all(coded, piece)
         with _opened(coded) as sound:
             frames = sound.frames
+    if container == "W64" and not is_lossy(encoding):
+        frames = min(frames, others.wave64_frames(file) or frames)
     frames = frames if 0 <= frames < _UNKNOWN_FRAMES else None
     samples = DecodedSamples(coded, frames, notes)
     resources.callback(samples.close)

@@ -2,10 +2,10 @@
 
 from contextlib import ExitStack
 
-from streamfilt.files.byte_io import pieces, write_all
+from streamfilt.files.byte_io import write_all
 from streamfilt.files.ends import Source
 from streamfilt.files.report import Notes
-from streamfilt.files.sndfile import aiff, flac, mp3, ogg
+from streamfilt.files.sndfile import aiff, flac, mp3, ogg, others
 from streamfilt.files.sndfile.library import Encoder
 from streamfilt.files.writing import Destination
 
@@ -31,24 +31,21 @@ class TaggedSink:
         self._file = destination.file
         self._container = container
         self._notes = notes
-        text = source.tags().text  # Damaged tags are refused before any work.
+        tags = source.tags()  # Damaged tags are refused before any work.
         rate, folder = source.sample_rate, destination.scratch_folder
         self._encoder = Encoder(container, encoding, rate, source.channels, folder, resources)
         self.format = self._encoder.format
-        self._text = {field: value for field, value in text.items() if value and container == "CAF"}
-        for field, value in self._text.items():
-            setattr(self._encoder.sound, field, value)
+        if container == "CAF":
+            for field, value in tags.loose_text(("CAF",)).items():
+                if value:
+                    setattr(self._encoder.sound, field, value)
 
     def write(self, data: memoryview) -> None:
         self._encoder.write(data)
 
     def finish(self) -> None:
         encoded = self._encoder.result()
-        tags = self._source.tags()  # Again, for a stream may have brought more after its audio.
-        if with_tags := _TAG_WRITERS.get(self._container):
-            output = with_tags(encoded, tags, self._notes)
-        else:
-            tags.report((), self._text, self._notes)
-            output = pieces(encoded, 0, encoded.size)
-        for piece in output:
+        with_tags = _TAG_WRITERS.get(self._container, others.with_tags)
+        # The tags are read again, for a stream may have brought more after its audio.
+        for piece in with_tags(encoded, self._source.tags(), self._notes):
             write_all(self._file, piece)

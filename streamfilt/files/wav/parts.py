@@ -17,8 +17,9 @@ class WavParts:
         self.after: list[Chunk] = []
         self.data_pad = b"\0"  # What follows audio of odd size.
         self.trailer: Chunk | None = None  # Last bytes that are no chunk.
+        self.trailer_is_stray = False  # Neither a tag, text nor zeros.
         self.counted_trailer_bytes = 0  # How many of them the RIFF size covers.
-        self.recount = True  # Whether `fact` gets a new frame count.
+        self.recount = True  # Whether the audio's size was repaired, or its encoding changed.
         self.awaited_bytes = 0  # What a stream's RIFF size promises after the audio.
 
     @property
@@ -28,6 +29,12 @@ class WavParts:
     @property
     def chunks(self) -> list[Chunk]:
         return self.before + self.after
+
+    def enclose_stray_bytes(self) -> None:
+        """Beside audio of another size they could be taken for more of it, but not in a chunk."""
+        if self.trailer is not None and self.trailer_is_stray and self.recount:
+            self.after.append(self.trailer._replace(name=b"JUNK", pad=bytes(self.trailer.size % 2)))
+            self.trailer, self.counted_trailer_bytes = None, 0
 
     def find(self, name: bytes) -> Chunk | None:
         for chunk in self.chunks:

@@ -31,14 +31,17 @@ def open_wav_stream(stream: Incoming, notes: Notes) -> Source:
         raise FileError(f"{fmt.encoding} audio cannot be read from a pipe; give the file's name")
     if has_spare_byte(fmt) and fmt.channel_mask is None:
         fmt = fmt._replace(stored=fmt.stored._replace(low_aligned=True))
-    frames = None
-    if size := header.audio_bytes:
+    samples = _WavStreamSamples(stream, header, fmt, notes)
+    frames, size = None, header.audio_bytes
+    if size == 0 and samples.read_tail(0, 0):
+        parts.recount, frames = False, 0
+    elif size:
         parts.recount = False
         frames = size // fmt.block_bytes
         parts.awaited_bytes = max(header.riff_end - header.audio_start - size - size % 2, 0)
         if parts.awaited_bytes > MAX_STREAM_METADATA_BYTES:
             parts.awaited_bytes = 0
-    return wav_source(parts, fmt, _WavStreamSamples(stream, header, fmt, notes), frames, None)
+    return wav_source(parts, fmt, samples, frames, None)
 
 
 def _take_header(stream: Incoming) -> bytes:
@@ -84,13 +87,13 @@ class _WavStreamSamples(StreamSamples):
             left = self._limit - self._audio_bytes
             if left >= self._frame_bytes:
                 return super().read(buffer[:left])
-            if self._read_tail(self._limit, left):
+            if self.read_tail(self._limit, left):
                 note_partial_frame(self._notes, self._limit, self._frame_bytes)
                 return 0
             self._limit = None
         return super().read(buffer)
 
-    def _read_tail(self, size: int, partial_bytes: int) -> bool:
+    def read_tail(self, size: int, partial_bytes: int) -> bool:
         """Take in what follows the promised audio, or return False if it is more audio."""
         header = self._header
         end_in_rest = header.riff_end - header.audio_start - size + partial_bytes

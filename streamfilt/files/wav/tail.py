@@ -60,6 +60,7 @@ def read_tail(
             if file.read(end + 8, 4) == b"WAVE":
                 notes.damage("a second WAV file is joined to its end", "copied it unfiltered")
             elif not harmless:
+                parts.trailer_is_stray = True
                 notes.warn(f"its last {file.size - end} bytes are no chunk; copied them unchanged")
     if any(chunk.name == b"data" and chunk.size for chunk in chunks):
         notes.damage("it has more than one 'data' chunk", "filtered the first, copied the rest")

@@ -47,6 +47,7 @@ class WavWriter:
         self._promised_bytes = None
         if frames is not None:
             self._promised_bytes = -(-frames // fmt.block_frames) * fmt.block_bytes
+        parts.enclose_stray_bytes()
         self._before = list(parts.before)
         self._make_room_for_large_sizes()
         self._written_bytes = 0
@@ -121,6 +122,11 @@ class WavWriter:
             if form != b"RIFF" or not self._has_room:
                 raise FileError(f"the output passes 4 GiB, which this {form.decode()} cannot hold")
             form, before = b"RF64", [Chunk.of(b"ds64", bytes(DS64_BYTES)), *before[1:]]
+
+        if riff_size is None and form in LARGE_FORMS and not self._seekable:
+            # Readers know RIFF's sign for an unknown size, but RF64 has none.
+            form = b"RIFF"
+            before = [c._replace(name=b"JUNK") if c.name == b"ds64" else c for c in before]
 
         fields = (UNKNOWN_SIZE, UNKNOWN_SIZE)
         if riff_size is not None and audio_bytes is not None:

@@ -1,0 +1,160 @@
+"""Nothing is lost: each of these failures is really caused."""
+
+import errno
+import os
+import resource
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+from streamfilt import FileError, process_file
+from streamfilt.files.staging import clear_leftovers, is_leftover
+from tests.files.wavs import HIGHPASS, config, filtered, names, noise, run, wav
+
+SOURCE, RESULT = wav(noise(400_000)), wav(filtered(noise(400_000)))
+PAUSING = """
+import signal, sys, streamfilt
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def pause(_):
+    print(flush=True)
+    sys.stdin.readline()
+target, stage = sys.argv[1], streamfilt.Highpass(cutoff_hz=80)
+streamfilt.process_file("in.wav", target, stage, in_place=target == "in.wav", progress=pause)
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_a_source(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "in.wav").write_bytes(SOURCE)
+
+
+@contextmanager
+def halfway(target):
+    """Another process, with part of its output written."""
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", PAUSING, target], **pipes) as process:
+        assert process.stdout.readline() == b"\n"
+        yield process
+        if process.returncode is None:
+            process.communicate()
+
+
+@contextmanager
+def room_for(size_bytes):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size_bytes, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.parametrize("target", ["out.wav", "in.wav"])
+def test_kill_9_leaves_only_a_hidden_file_that_the_rerun_clears(tmp_path, target):
+    with halfway(target) as process:
+        process.kill()
+    leftover, source = names(tmp_path)
+    assert is_leftover(leftover)
+    assert (tmp_path / source).read_bytes() == SOURCE
+    process_file("in.wav", target, HIGHPASS, in_place=target == "in.wav")
+    assert names(tmp_path) == sorted({"in.wav", target})
+    assert (tmp_path / target).read_bytes() == RESULT
+
+
+def test_ctrl_c_leaves_nothing(tmp_path):
+    with halfway("in.wav") as process:
+        process.send_signal(signal.SIGINT)
+        process.wait()
+    assert names(tmp_path) == ["in.wav"]
+    assert (tmp_path / "in.wav").read_bytes() == SOURCE
+
+
+def test_clearing_takes_a_dead_runs_file_and_spares_a_live_ones_and_the_users(tmp_path):
+    (tmp_path / ".streamfilt-notes.part").touch()
+    with halfway("live.wav"):
+        with halfway("dead.wav") as dead:
+            dead.kill()
+        assert sum(map(is_leftover, names(tmp_path))) == 2
+        clear_leftovers(tmp_path)
+        assert sum(map(is_leftover, names(tmp_path))) == 1
+    assert names(tmp_path) == [".streamfilt-notes.part", "in.wav", "live.wav"]
+    assert (tmp_path / "live.wav").read_bytes() == RESULT
+
+
+def test_of_two_runs_for_one_target_the_later_to_finish_fails(tmp_path):
+    with halfway("out.wav") as other:
+        process_file("in.wav", "out.wav", config(encoding="pcm24"))
+        first = (tmp_path / "out.wav").read_bytes()
+        assert b"out.wav exists" in other.communicate()[1]
+    assert (tmp_path / "out.wav").read_bytes() == first
+    assert names(tmp_path) == ["in.wav", "out.wav"]
+
+
+def test_a_file_system_without_links_still_gets_its_output_and_loses_none(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EPERM, "as on exFAT")
+
+    monkeypatch.setattr(os, "link", refuse)
+    process_file("in.wav", "out.wav", HIGHPASS)
+    assert (tmp_path / "out.wav").read_bytes() == RESULT
+    with pytest.raises(FileError, match="exists"):
+        process_file("in.wav", "b.wav", HIGHPASS, progress=lambda _: (tmp_path / "b.wav").touch())
+    assert (tmp_path / "b.wav").read_bytes() == b""
+
+
+def test_another_file_under_our_hidden_name_is_neither_published_nor_deleted(tmp_path):
+    def swap(_):
+        path = tmp_path / names(tmp_path)[0]
+        path.unlink()
+        path.write_bytes(b"another machine's")
+
+    with pytest.raises(FileError, match="deleted meanwhile"):
+        process_file("in.wav", "out.wav", HIGHPASS, progress=swap)
+    assert [is_leftover(name) for name in names(tmp_path)] == [True, False]
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3", "aiff", "caf"])
+def test_a_disk_that_fills_at_any_point_leaves_the_old_output(tmp_path, suffix):
+    (tmp_path / "in.wav").write_bytes(wav(noise(20_000)))
+    target = tmp_path / f"out.{suffix}"
+    process_file("in.wav", target, HIGHPASS)
+    old = target.read_bytes()
+    for size_bytes in (0, 20, len(old) // 2, len(old) - 100, len(old) - 1):
+        with pytest.raises(FileError, match=r"cannot write .*too large"), room_for(size_bytes):
+            process_file("in.wav", target, HIGHPASS, overwrite=True)
+        assert (names(tmp_path), target.read_bytes()) == (["in.wav", target.name], old)
+
+
+@pytest.mark.parametrize("short_by_bytes", [1, 8_000_000])
+def test_a_failure_on_the_writing_thread_fails_the_job(tmp_path, short_by_bytes):
+    data = wav(noise(2_500_000))
+    (tmp_path / "in.wav").write_bytes(data)
+    with pytest.raises(FileError, match="too large"), room_for(len(data) - short_by_bytes):
+        process_file("in.wav", "in.wav", HIGHPASS, in_place=True)
+    assert (names(tmp_path), (tmp_path / "in.wav").read_bytes()) == (["in.wav"], data)
+
+
+def test_a_read_only_folder_is_named(tmp_path):
+    run(tmp_path, SOURCE)
+    user = os.geteuid()
+    tmp_path.chmod(0o555)
+    os.seteuid(user or 65534)  # Permissions do not bind root.
+    try:
+        clear_leftovers(".")
+        with pytest.raises(FileError, match=r"cannot write new\.wav: Permission denied"):
+            process_file("in.wav", "new.wav", HIGHPASS)
+    finally:
+        os.seteuid(user)
+        tmp_path.chmod(0o755)
+    assert names(tmp_path) == ["in.wav", "out.wav"]
+
+
+def test_a_replacement_reaches_the_disk_before_it_takes_the_name(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(os, "fsync", lambda _: seen.append((tmp_path / "in.wav").read_bytes()))
+    process_file("in.wav", "in.wav", HIGHPASS, in_place=True)
+    assert seen == [SOURCE]
