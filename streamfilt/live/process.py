@@ -25,7 +25,7 @@ T = TypeVar("T")
 WORKER = ("-m", "streamfilt.live.worker")
 _ANSWER_S = 15.0
 _POLL_S = 0.01
-_EXIT_S = 0.4
+_EXIT_S, _KILL_S = 0.7, 0.2
 # Just over the default fade, which a change would have to wait for anyway. However many changes
 # come, the child spends its GIL on fewer than fifty a second.
 _PLAN_INTERVAL_S = 0.021
@@ -71,16 +71,17 @@ class AudioProcess:
         if not self._replies.empty():
             self._next_reply(type(None))
 
-    def close(self) -> None:
+    def close(self, broken: bool = False) -> None:
+        """End the child. One that is `broken` has probably hung, and is given little time."""
         with self._changed:
             self._closing = True
             self._changed.notify()
         try:
-            self._child.wait(_EXIT_S)
+            self._child.wait(_KILL_S if broken else _EXIT_S)
         except subprocess.TimeoutExpired:
             self._child.kill()
             with contextlib.suppress(subprocess.TimeoutExpired):  # Stuck in a driver.
-                self._child.wait(_EXIT_S)
+                self._child.wait(_KILL_S)
         self._close_memory()
 
     def _close_memory(self) -> None:

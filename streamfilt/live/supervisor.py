@@ -108,7 +108,7 @@ class Supervisor:
     def _close(self, session: Session, state: State) -> None:
         self._settings.detach()
         self._now = replace(self._now[0], state=state), session
-        session.process.close()
+        session.process.close(broken=state == "reconnecting")
         self._collect(session)
         silence = (0.0,) * session.offer.format.channels
         self._now = replace(self.status(), load=0.0, input_peak=silence, output_peak=silence), None

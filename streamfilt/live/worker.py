@@ -4,6 +4,7 @@ The main thread makes the PortAudio calls, any of which may never return. A seco
 to the parent, warms up each new filter, and ends the process when the parent is done or gone.
 """
 
+import atexit
 import contextlib
 import gc
 import os
@@ -13,7 +14,7 @@ import sys
 import threading
 import time
 from queue import SimpleQueue
-from typing import IO, TYPE_CHECKING, Any, NoReturn
+from typing import IO, TYPE_CHECKING, Any
 
 from streamfilt.errors import DeviceError, StreamfiltError
 from streamfilt.live.portaudio import negotiate, query_devices
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from streamfilt.engine import Processor
 
 _PR_SET_PDEATHSIG = 1
-_CLOSE_S = 0.3
+_CLOSE_S = 0.6
 _GIL_WAIT_S = 0.0002  # The longest that the second thread can keep the callback waiting.
 
 
@@ -41,23 +42,25 @@ class Worker:
         else:
             send(self._replies, query_devices())
 
-    def fail(self, problem: BaseException | None) -> NoReturn:
-        """Tell the parent why, and end at once."""
+    def fail(self, problem: BaseException | None) -> None:
+        """Tell the parent why this process is of no more use. The parent then ends it."""
         if not isinstance(problem, StreamfiltError):
             problem = DeviceError(f"the audio process failed: {problem!r}")
-        try:
+        with contextlib.suppress(OSError):
             send(self._replies, problem)
-        finally:
-            os._exit(1)
 
     def _listen(self) -> None:
-        with contextlib.suppress(EOFError, pickle.UnpicklingError):
+        try:
             while True:
                 message = pickle.load(self._orders)
                 if self._processor:
                     self._processor.update(message)
                 else:
                     self._inbox.put(message)
+        except Exception as problem:
+            if not isinstance(problem, EOFError):
+                self.fail(problem)
+        self._inbox.put(None)
         self._done.set()
         time.sleep(_CLOSE_S)
         os._exit(0)
@@ -78,7 +81,9 @@ class Worker:
         from streamfilt.live.shared import SharedAudio
         from streamfilt.live.streams import start_stream
 
-        start: Start = self._inbox.get()
+        start: Start | None = self._inbox.get()
+        if not start:
+            return
         shared = SharedAudio(start.memory, offer.format)
         self._processor = Processor(start.plan, *offer.format)
         callback = Callback(self._processor, shared, offer.format.sample_rate)
@@ -88,7 +93,7 @@ class Worker:
         stream = start_stream(request, offer, callback, looper, on_end=self._done.set)
         send(self._replies, Started(stream.latency_s))
         self._done.wait()
-        send(self._replies, DeviceError("the device ended the stream"))
+        self.fail(DeviceError("the device ended the stream"))  # Unread if the parent ended it.
         stream.close()
 
 
@@ -102,8 +107,11 @@ def _die_with_parent(parent_id: int) -> None:
             os._exit(0)
 
 
-def main() -> NoReturn:
+def main() -> None:
     _die_with_parent(int(sys.argv[1]))
+    # Runs after sounddevice's own handler has said goodbye to the sound server, which would
+    # otherwise keep its other clients waiting for this one. Nothing else needs to be tidied.
+    atexit.register(os._exit, 0)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Audio libraries print to both, and standard error leads nowhere.
     worker = Worker(sys.stdin.buffer, replies)
@@ -113,7 +121,6 @@ def main() -> NoReturn:
         worker.run()
     except Exception as problem:
         worker.fail(problem)
-    os._exit(0)  # An orderly exit would call PortAudio again.
 
 
 if __name__ == "__main__":

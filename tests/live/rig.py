@@ -11,6 +11,7 @@ A program sees the rig through `rig.env`. For a `LiveFilter` in this process, en
 import contextlib
 import ctypes
 import os
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -65,12 +66,21 @@ class JackRig:
     number of microphone channels, if that differs) may be changed while the server is stopped.
     """
 
-    def __init__(self, sample_rate=48000, block_size=256, channels=2, *, inputs=None, sync=True):
+    def __init__(
+        self,
+        sample_rate=48000,
+        block_size=256,
+        channels=2,
+        *,
+        inputs=None,
+        sync=True,
+        realtime=False,
+    ):
         self.sample_rate, self.block_size = sample_rate, block_size
         self.channels, self.inputs = channels, inputs
         self.name = f"rig-{uuid.uuid4().hex[:8]}"
         self.xruns = 0
-        self._sync = sync
+        self._sync, self._realtime = sync, realtime
         self._server = self._take = None
         self._clients, self._programs = [], []
 
@@ -95,6 +105,9 @@ class JackRig:
     def __exit__(self, *_exception):
         for program in self._programs:
             with program:
+                program.terminate()
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    program.wait(3)
                 program.kill()
         try:
             self.stop_server()
@@ -113,7 +126,7 @@ class JackRig:
         return mock.patch.dict(os.environ, self.env, clear=True)
 
     def spawn(self, arguments, **options):
-        """Start a program that sees the rig. It is killed when the rig closes."""
+        """Start a program that sees the rig. It is ended when the rig closes."""
         options = {"env": self.env} | options
         self._programs.append(subprocess.Popen(list(map(str, arguments)), **options))
         return self._programs[-1]
@@ -124,8 +137,16 @@ class JackRig:
 
         jack.set_error_function(lambda _message: None)
         log = Path(self._home.name, "jackd.log")
-        command = ["jackd", "--name", self.name, "--no-realtime"]
-        command += ["--sync", "--timeout", "2000"] if self._sync else []
+        # setpriv has the server end, and free its slot, even if this process is killed.
+        command = ["setpriv", "--pdeathsig", "TERM"] if shutil.which("setpriv") else []
+        command += [
+            "jackd",
+            "--name",
+            self.name,
+            "--realtime" if self._realtime else "--no-realtime",
+        ]
+        # The server waits ten times this many ms for a client, also for one that was killed.
+        command += ["--sync", "--timeout", "200"] if self._sync else []
         command += ["-d", "dummy", "-r", str(self.sample_rate), "-p", str(self.block_size)]
         with log.open("w") as file:
             self._server = subprocess.Popen(
