@@ -9,6 +9,7 @@ import contextlib
 import http.client
 import json
 import multiprocessing
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -165,16 +166,9 @@ def print_delays(delays, latency_ms):
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, epilog="A quick try: --rounds 2 --seconds 1 --changes 20"
-    )
-    parser.add_argument("--rounds", type=int, default=5, help="of each load; at least 2")
-    parser.add_argument("--seconds", type=float, default=4, help="in a round")
-    parser.add_argument("--changes", type=int, default=200, help="to time")
-    options = parser.parse_args()
+def measure(options, realtime):
     with (
-        JackRig(RATE, BLOCK, sync=False) as rig,
+        JackRig(RATE, BLOCK, sync=False, realtime=realtime) as rig,
         running("--cutoff", 80, *ON_RIG, env=rig.env) as api,
     ):
         rig.wait_for_stream()
@@ -182,7 +176,25 @@ def main():
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             results = pool.apply(count_dropouts, (api.link, options.rounds, options.seconds))
         print_dropouts(results, options.seconds)
-        print_delays(delays_ms(rig, api, options.changes), api.status()["latency_ms"])
+        if not realtime:  # The request's way to the audio is at ordinary priority in both.
+            print_delays(delays_ms(rig, api, options.changes), api.status()["latency_ms"])
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog="A quick try: --rounds 2 --seconds 1 --changes 20"
+    )
+    parser.add_argument("--rounds", type=int, default=4, help="of each load; at least 2")
+    parser.add_argument("--seconds", type=float, default=2.5, help="in a round")
+    parser.add_argument("--changes", type=int, default=200, help="to time")
+    options = parser.parse_args()
+    print("### Audio threads at ordinary priority\n")
+    measure(options, realtime=False)
+    print("\n### Audio threads at real-time priority, as JACK runs by default\n")
+    if subprocess.run(["chrt", "--fifo", "10", "true"], capture_output=True).returncode:
+        print("Not measured: this user may not use real-time scheduling.")
+    else:
+        measure(options, realtime=True)
 
 
 if __name__ == "__main__":

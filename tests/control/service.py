@@ -44,7 +44,10 @@ class Client(httpx.Client):
         self.token = unquote(token)
         self.port = int(self.url.rpartition(":")[2])
         headers = {"Authorization": f"Bearer {self.token}"}
-        super().__init__(base_url=self.url, headers=headers, trust_env=False, timeout=30)
+        limits = httpx.Limits(keepalive_expiry=1)  # Well before the server closes an idle one.
+        super().__init__(
+            base_url=self.url, headers=headers, limits=limits, trust_env=False, timeout=30
+        )
 
     def config(self):
         return self.get("/api/config").raise_for_status().json()

@@ -38,9 +38,9 @@ function edge(key, label, side) {
 }
 
 /** One frequency, or the two edges of a band. */
-function frequencies(stage, key, label, short) {
+function frequencies(stage, key, label) {
   if (!Array.isArray(stage[key])) return [field(key, label, { unit: "Hz" })];
-  return [edge(key, `Low ${short}`, 0), edge(key, `High ${short}`, 1)];
+  return [edge(key, `${label} low`, 0), edge(key, `${label} high`, 1)];
 }
 
 const TYPE = field("type", "Type", { options: TYPES });
@@ -66,8 +66,8 @@ const CHANNELS = field("channels", "Channels", {
 function passFilterFields(stage) {
   if (!stage.cutoff_hz) {
     return [
-      ...frequencies(stage, "passband_hz", "Passband", "pass"),
-      ...frequencies(stage, "stopband_hz", "Stopband", "stop"),
+      ...frequencies(stage, "passband_hz", "Passband"),
+      ...frequencies(stage, "stopband_hz", "Stopband"),
       field("passband_loss_db", "Pass loss", { unit: "dB" }),
       field("stopband_attenuation_db", "Stop loss", { unit: "dB" }),
     ];
@@ -75,7 +75,7 @@ function passFilterFields(stage) {
   const ripple = field("passband_loss_db", "Ripple", { unit: "dB", placeholder: "0.5" });
   const floor = field("stopband_attenuation_db", "Floor", { unit: "dB", placeholder: "60" });
   const shaping = { chebyshev1: [ripple], chebyshev2: [floor], elliptic: [ripple, floor] };
-  return [...frequencies(stage, "cutoff_hz", "Cutoff", "cutoff"), ...(shaping[stage.family] ?? [])];
+  return [...frequencies(stage, "cutoff_hz", "Cutoff"), ...(shaping[stage.family] ?? [])];
 }
 
 export function fieldsOf(stage) {
