@@ -158,7 +158,7 @@ class LiveFilter:
     def _report(self, level: Level, message: str) -> None:
         if level == "error":
             self._last_error = message
-        if not self._on_event:
+        if self._on_event is None:
             _LOG.log(_LOG_LEVELS[level], "%s", message)
             return
         try:

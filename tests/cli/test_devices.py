@@ -1,0 +1,42 @@
+import json
+import os
+
+import pytest
+
+from tests.live.rig import NEEDS, JackRig
+from tests.support import ROOT, streamfilt
+
+
+@pytest.mark.needs(*NEEDS)
+def test_devices_are_listed_as_a_table_and_as_json():
+    with JackRig(inputs=1) as rig:
+        table = streamfilt("devices", env=rig.env)
+        listed = streamfilt("devices", "--json", env=rig.env)
+    (device,) = (device for device in json.loads(listed.stdout) if device["name"] == "rig")
+    assert (device["input_channels"], device["output_channels"]) == (1, 2)
+    assert device["sample_rate"] == 48000
+    rows = [line.split()[:6] for line in table.stdout.splitlines()]
+    assert [str(device["index"]), "rig", "1", "2", "48000", "JACK"] in rows
+    assert table.stderr == listed.stderr == ""
+
+
+def test_without_portaudio_one_line_says_what_to_do_and_files_still_work(tmp_path):
+    (tmp_path / "sounddevice.py").write_text("raise OSError('PortAudio library not found')")
+    env = os.environ | {"PYTHONPATH": str(tmp_path)}
+    for arguments in ["devices"], ["live", "--cutoff", 80]:
+        done = streamfilt(*arguments, env=env)
+        (line,) = done.stderr.splitlines()
+        assert done.returncode == 1
+        assert line.startswith("error: audio devices need the PortAudio library")
+    voice, out = ROOT / "samples/voice.wav", tmp_path / "out.wav"
+    assert streamfilt("process", voice, "-o", out, "--cutoff", 80, env=env).returncode == 0
+
+
+def test_without_a_device_one_line_says_what_to_do(tmp_path):
+    (tmp_path / "sounddevice.py").write_text("query_devices = query_hostapis = list")
+    env = os.environ | {"PYTHONPATH": str(tmp_path)}
+    for arguments in ["devices"], ["live", "--cutoff", 80]:
+        done = streamfilt(*arguments, env=env)
+        (line,) = done.stderr.splitlines()
+        assert done.returncode == 1
+        assert line.startswith("error: no audio device was found; connect one")

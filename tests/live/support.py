@@ -1,0 +1,72 @@
+"""Signals, oracles and a handle on the running command, for the live tests."""
+
+import numpy as np
+import psutil
+from scipy import signal
+
+from tests.live.rig import wait_until
+from tests.support import COMMAND
+
+ON_RIG = {"input": "rig", "output": "rig"}
+
+
+def noise(frames=12000, channels=2):
+    return np.random.default_rng(0).uniform(-0.3, 0.3, (frames, channels)).astype(np.float32)
+
+
+def offline(samples, cutoff_hz, order=4, sample_rate=48000):
+    sos = signal.butter(order, cutoff_hz, "highpass", fs=sample_rate, output="sos")
+    return signal.sosfilt(sos, samples.astype(np.float64), axis=0)
+
+
+def assert_plays(rig, cutoff_hz, order=4):
+    """The stream on the rig is this Butterworth highpass, with no delay."""
+    rig.wait_for_stream()  # Its silence also lets a fade and earlier sound die away.
+    samples = noise(channels=rig.channels)
+    expected = offline(samples, cutoff_hz, order, rig.sample_rate)
+    np.testing.assert_allclose(rig.play(samples), expected, atol=1e-6)
+
+
+def audio_process(parent_id=None):
+    children = psutil.Process(parent_id).children()
+    (child,) = (c for c in children if is_alive(c) and "streamfilt.live.worker" in c.cmdline())
+    return child
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+class Events(list):
+    """An `on_event` that keeps lines such as "error: ..."."""
+
+    def __call__(self, event):
+        self.append(f"{event.level}: {event.message}")
+
+    def matching(self, text):
+        return [line for line in self if text in line]
+
+    def wait_for(self, text, count=1):
+        return wait_until(lambda: self.matching(text)[count - 1 :])[0]
+
+
+class Command:
+    """`streamfilt live` on the rig, with its messages in a file."""
+
+    def __init__(self, rig, folder, *arguments, **options):
+        self._log = folder / "live.log"
+        with self._log.open("w") as log:
+            command = [*COMMAND, "live", "--input", "rig", "--output", "rig", *arguments]
+            self.process = rig.spawn(command, stdout=log, stderr=log, **options)
+        self.wait_for("running:")
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def wait_for(self, text, count=1):
+        wait_until(lambda: self.log.count(text) >= count or self.process.poll() is not None, 60)
+        assert self.log.count(text) >= count, self.log

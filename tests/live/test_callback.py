@@ -1,0 +1,73 @@
+import tempfile
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from streamfilt import Config, Highpass, Processor
+from streamfilt.live.callback import Callback
+from streamfilt.live.protocol import Format
+from streamfilt.live.shared import DROPOUTS, SharedAudio
+from tests.live.support import noise, offline
+
+
+def assembled(config, channels=2):
+    with tempfile.TemporaryFile() as file:
+        shared = SharedAudio(file.fileno(), Format(48000, channels))
+    return Callback(Processor(config, 48000, channels), shared, 48000), shared
+
+
+def test_uneven_blocks_across_the_end_of_the_ring_reach_speakers_and_parent_whole():
+    callback, shared = assembled(Highpass(cutoff_hz=80))
+    samples = noise(2 * len(shared.output) + 500)
+    speakers, collected, position = np.full_like(samples, np.nan), [], 0
+    cuts = np.sort(np.random.default_rng(1).integers(0, len(samples), 300))
+    for block, out in zip(np.split(samples, cuts), np.split(speakers, cuts), strict=True):
+        callback.run(block, out, False)
+        new, position = shared.output_since(position)
+        collected.append(new)
+    expected = offline(samples, 80)
+    np.testing.assert_allclose(np.concatenate(collected), expected, atol=1e-7)
+    np.testing.assert_allclose(speakers[2400:], expected[2400:], atol=1e-7)
+    np.testing.assert_array_equal(shared.recent(32768)[0], samples[-32768:])
+
+
+def test_a_parent_that_fell_behind_gets_only_audio_that_is_still_whole():
+    callback, shared = assembled(Config())
+    samples = noise(len(shared.output) + 48000)
+    for block in np.split(samples, 100):
+        callback.run(block, None, False)
+    left, stop = shared.output_since(0)
+    assert stop == len(samples)
+    assert 0.9 * len(shared.output) < len(left) < len(shared.output)
+    np.testing.assert_array_equal(left, samples[-len(left) :])
+
+
+def test_a_mono_speaker_gets_the_mean_of_stereo_and_flags_count_as_dropouts():
+    callback, shared = assembled(Config())
+    samples, speaker = noise(), np.empty((12000, 1), np.float32)
+    for dropped in False, True, True:
+        callback.run(samples, speaker, dropped)
+    np.testing.assert_allclose(speaker[:, 0], samples.mean(axis=1))
+    assert shared.counters[DROPOUTS] == 2
+
+
+@pytest.mark.parametrize("leak", [False, True], ids=["ours", "control that leaks"])
+def test_the_steady_callback_keeps_no_memory(leak):
+    callback, _ = assembled(Highpass(cutoff_hz=80))
+    block, speakers, kept = noise(128), noise(128), []
+
+    def bytes_after(blocks):
+        for _ in range(blocks):
+            callback.run(block, speakers, False)
+            if leak:
+                kept.append(None)
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    try:
+        before = bytes_after(2000)
+        growth = bytes_after(5000) - before
+    finally:
+        tracemalloc.stop()
+    assert (growth > 2000) == leak

@@ -1,0 +1,81 @@
+import threading
+
+import numpy as np
+import pytest
+import soundfile
+
+from streamfilt import Config, DeviceError, FileError, Highpass, LiveFilter, Output, UsageError
+from streamfilt.files.wav.growing import GrowingWav
+from streamfilt.live import recorder
+from tests.live.rig import NEEDS, wait_until
+from tests.live.support import ON_RIG, assert_plays, audio_process, noise, offline
+
+HIGHPASS = Highpass(cutoff_hz=200)
+
+
+@pytest.fixture
+def take(tmp_path):
+    return tmp_path / "take.wav"
+
+
+@pytest.mark.needs(*NEEDS)
+def test_a_recording_without_an_output_continues_across_a_reconnection(rig, events, take):
+    with LiveFilter(HIGHPASS, input="rig", output="none", record=take, on_event=events) as live:
+        assert live.status().recording == str(take)
+        rig.wait_for_stream()
+        assert not rig.play(noise()).any()
+        rig.wait_for_stream()
+        audio_process().kill()
+        events.wait_for("reconnected")
+        rig.wait_for_stream()
+        rig.play(noise())
+    recorded, expected = soundfile.read(take)[0], offline(noise(), 200)
+    first, second = np.flatnonzero(np.abs(recorded - expected[0]).max(axis=1) < 1e-7)
+    for start in first, second:
+        np.testing.assert_allclose(recorded[start : start + len(expected)], expected, atol=1e-7)
+    assert live.status().recording is None
+
+
+@pytest.mark.needs(*NEEDS)
+def test_a_stuck_disk_is_reported_and_the_audio_plays_on(rig, events, take, monkeypatch):
+    disk_works, write = threading.Event(), GrowingWav.write
+    monkeypatch.setattr(GrowingWav, "write", lambda *call: disk_works.wait() and write(*call))
+    monkeypatch.setattr(recorder, "_SLOW_S", 0.1)
+    monkeypatch.setattr(recorder, "_MAX_WAITING_BYTES", 400_000)
+    with LiveFilter(HIGHPASS, record=take, on_event=events, **ON_RIG):
+        events.wait_for("warning: the disk is slow")
+        events.wait_for("is losing audio")
+        assert_plays(rig, 200)
+        disk_works.set()
+        events.wait_for("has caught up")
+    assert soundfile.info(take).frames >= 400_000 // 8
+
+
+@pytest.mark.needs(*NEEDS)
+def test_a_start_that_fails_leaves_the_old_recording_alone(rig, take):
+    take.write_text("mine")
+    with pytest.raises(DeviceError):
+        LiveFilter(HIGHPASS, input="banjo", record=take, overwrite=True).start()
+    assert take.read_text() == "mine"
+
+
+def test_a_recording_replaces_a_file_only_when_asked_and_never_its_input(take, tmp_path):
+    source = tmp_path / "in.wav"
+    soundfile.write(source, noise(), 48000)
+    take.write_text("mine")
+    options = {"input_file": source, "output": "none"}
+    with pytest.raises(FileError, match="--overwrite"):
+        LiveFilter(HIGHPASS, record=take, **options)
+    with pytest.raises(FileError, match="it is the input"):
+        LiveFilter(HIGHPASS, record=source, overwrite=True, **options)
+    with pytest.raises(UsageError, match=r"end its name in \.wav"):
+        LiveFilter(HIGHPASS, record=tmp_path / "take.mp3", **options)
+    with pytest.raises(FileError, match="cannot record to"):
+        LiveFilter(HIGHPASS, record=take / "under-a-file.wav", **options).start()
+    assert take.read_text() == "mine"
+
+    config = Config(output=Output(encoding="pcm24", dither="none"))
+    with LiveFilter(config, record=take, overwrite=True, **options):
+        wait_until(lambda: soundfile.info(take).frames >= 1000)
+    assert soundfile.info(take).subtype == "PCM_24"
+    np.testing.assert_array_equal(soundfile.read(take, 1000)[0], soundfile.read(source, 1000)[0])
