@@ -34,6 +34,10 @@ class Callback:
         self._input.fill(0)
         self._output.fill(0)
 
+    @property
+    def has_begun(self) -> bool:
+        return self._counters[FRAMES] > 0
+
     def run(self, block: Samples, speakers: Samples | None, dropped: bool) -> None:
         began_ns = perf_counter_ns()
         counters = self._counters

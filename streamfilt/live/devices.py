@@ -28,6 +28,11 @@ class Device(NamedTuple):
     def channels(self, direction: Direction) -> int:
         return self.input_channels if direction == "input" else self.output_channels
 
+    @property
+    def is_plugin(self) -> bool:
+        """Whether ALSA leads to software, such as PulseAudio or PipeWire, and not to a card."""
+        return self.host_api == "ALSA" and "(hw:" not in self.name
+
     def is_default(self, direction: Direction) -> bool:
         return self.on_default_host and direction in self.host_default_for
 

@@ -59,7 +59,9 @@ def negotiate(request: Request, file: Format | None) -> Offer:
     asked = file.sample_rate if file else request.sample_rate
     rates = [asked] if asked else []
     if not file and (request.adapt or not asked):
-        rates += [device.sample_rate for device in devices.values()] + [48000, 44100]
+        # For a plugin PortAudio names 44100 Hz, whatever the server behind it runs at.
+        rates += [d.sample_rate for d in devices.values() if not d.is_plugin] + [48000, 44100]
+        rates += [d.sample_rate for d in devices.values()]
     counts = {"input": channels, "output": output_channels}
     for rate in rates:
         if not any(_refusal(device, way, counts[way], rate) for way, device in devices.items()):

@@ -47,6 +47,10 @@ class Offer(NamedTuple):
     output_channels: int
     warnings: tuple[str, ...] = ()
 
+    @property
+    def uses_plugin(self) -> bool:
+        return any(device and device.is_plugin for device in (self.input, self.output))
+
 
 class Start(NamedTuple):
     plan: "Plan"

@@ -13,6 +13,7 @@ from streamfilt.live.protocol import Offer, Request, Start, Started
 from streamfilt.live.shared import BUSY_NS, DROPOUTS, FRAMES, NONFINITE, Samples, SharedAudio
 
 _STALL_S = 1.5
+_PLUGIN_STALL_S = 2.5  # PulseAudio can pause for 2 s after a dropout, and then carries on.
 _STALL_LATENCIES = 4
 _LOAD_WINDOW_S = 0.5
 
@@ -39,6 +40,8 @@ class Session:
         except BaseException:
             process.close()
             raise
+        stall_s = _PLUGIN_STALL_S if self.offer.uses_plugin else _STALL_S
+        self._patience_s = max(stall_s, _STALL_LATENCIES * self.latency_s)
         self.load = 0.0
         self._clips = self._collected = self._seen = 0
         self._seen_at = time.monotonic()
@@ -59,7 +62,7 @@ class Session:
         now, frames = time.monotonic(), self.shared.counters[FRAMES]
         if frames != self._seen:
             self._seen, self._seen_at = frames, now
-        elif now - self._seen_at > max(_STALL_S, _STALL_LATENCIES * self.latency_s):
+        elif now - self._seen_at > self._patience_s:
             raise DeviceError("the audio has stopped: the device is gone or its process stalled")
 
     def collect(self) -> tuple[Samples, int]:

@@ -40,7 +40,11 @@ def start_stream(
 
     def duplex(source: Any, target: Any, frames: int, _time: Any, flags: Any) -> None:
         block = frombuffer(source, float32).reshape(frames, channels)
-        run(block, frombuffer(target, float32).reshape(frames, output_channels), bool(flags))
+        speakers = frombuffer(target, float32).reshape(frames, output_channels)
+        if flags and flags.input_underflow and not callback.has_begun and not block.any():
+            speakers.fill(0)  # The output is being primed. That must not use up the fade-in.
+        else:
+            run(block, speakers, bool(flags))
 
     def listen(source: Any, frames: int, _time: Any, flags: Any) -> None:
         run(frombuffer(source, float32).reshape(frames, channels), None, bool(flags))
@@ -65,7 +69,8 @@ def start_stream(
             samplerate=offer.format.sample_rate,
             dtype="float32",
             blocksize=request.block_size or 0,  # The host's own blocks add no delay.
-            latency=request.latency or "low",
+            # A sound server cannot keep to the few milliseconds that "low" asks of it.
+            latency=request.latency or ("high" if offer.uses_plugin else "low"),
             dither_off=True,
             finished_callback=on_end,
             **options,

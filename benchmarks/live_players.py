@@ -1,0 +1,99 @@
+"""The programs that benchmarks/live.py runs on its JACK server.
+
+Each answers every line on its input with its count of dropouts, and stops when the input ends.
+"""
+
+import itertools
+import subprocess
+import sys
+import threading
+import time
+from types import SimpleNamespace
+
+import numpy as np
+
+CHANGES_PER_S = 20
+MOST_CALLBACKS = 1 << 20
+
+
+def answer(count):
+    for _ in sys.stdin:
+        print(count(), flush=True)
+
+
+def spin():
+    while True:
+        pass
+
+
+def bare(_path):
+    import sounddevice
+
+    dropouts = 0
+
+    def copy(source, target, _frames, _time, flags):
+        nonlocal dropouts
+        target[:] = source
+        dropouts += bool(flags)
+
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            with sounddevice.Stream(device="rig", channels=2, latency="low", callback=copy):
+                answer(lambda: dropouts)
+        finally:
+            busy.kill()
+
+
+def changing(**options):
+    from streamfilt import Highpass, LiveFilter
+
+    def change():
+        random, began = np.random.default_rng(0), time.monotonic()
+        for count in itertools.count():
+            live.update(Highpass(cutoff_hz=random.uniform(40, 200), order=4))
+            time.sleep(max(0, began + count / CHANGES_PER_S - time.monotonic()))
+
+    with LiveFilter(Highpass(cutoff_hz=80), input="rig", output="rig", **options) as live:
+        began = time.monotonic()
+        for job in spin, change:
+            threading.Thread(target=job, daemon=True).start()
+        answer(lambda: live.status().dropouts)
+        rate = live.revision / (time.monotonic() - began)
+        if live.status().last_error or rate < 0.9 * CHANGES_PER_S:
+            sys.exit(f"error: {rate:.1f} changes a second; {live.status().last_error}")
+
+
+def ours(path):
+    from streamfilt.live import process
+
+    process.WORKER = ("-m", __spec__.name, "timed_worker", path)
+    changing()
+
+
+def soak(path):
+    changing(record=path)
+
+
+def timed_worker(path):
+    """The real audio process, which also notes the CPU time of each callback in `path`."""
+    from streamfilt.live import streams, worker
+
+    spent_ns = memoryview(np.memmap(path, np.int64, "w+", shape=MOST_CALLBACKS))
+    numbers = itertools.count()
+
+    def timed_stream(callback, **options):
+        def timed(*arguments):
+            began_ns = time.thread_time_ns()
+            callback(*arguments)
+            spent_ns[next(numbers) % MOST_CALLBACKS] = time.thread_time_ns() - began_ns
+
+        return library().RawStream(callback=timed, **options)
+
+    library = streams.library
+    streams.library = lambda: SimpleNamespace(**vars(library()) | {"RawStream": timed_stream})
+    del sys.argv[1:3]
+    worker.main()
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](sys.argv[2])
