@@ -96,12 +96,17 @@ class _ScipyCascade:
             samples = np.array(block[part].T, np.float64, order="C")
             nonfinite += zero_nonfinite(samples)
             if history is not None:
-                frames = np.arange(samples.shape[1])[-len(history) :]
-                ring = np.asarray(history)
-                ring[(position + start + frames) % len(ring)] = samples.T[frames]
+                _remember(samples.T, np.asarray(history), position + start)
             for channels, sos, state in self._routes:
                 samples[channels], state[...] = self._sosfilt(sos, samples[channels], zi=state)
                 size = np.abs(state).sum(axis=2)
                 state[(size < _INAUDIBLE) | ~np.isfinite(size)] = 0
             out[part] = samples.T
         return nonfinite
+
+
+def _remember(frames: Floats, ring: Floats, position: int) -> None:
+    while len(frames):
+        free = ring[position % len(ring) :][: len(frames)]
+        free[...] = frames[: len(free)]
+        frames, position = frames[len(free) :], position + len(free)

@@ -42,6 +42,8 @@ class Tally(NamedTuple):
 
 def zero_nonfinite(samples: NDArray[np.floating[Any]]) -> int:
     """Replace NaN, infinity and anything past float32's range by zero, and count them."""
+    if -LARGEST_SAMPLE <= samples.min(initial=0) <= samples.max(initial=0) <= LARGEST_SAMPLE:
+        return 0
     bad = ~(np.abs(samples) <= LARGEST_SAMPLE)
     samples[bad] = 0
     return int(np.count_nonzero(bad))
