@@ -1,10 +1,12 @@
 """24-bit samples in 4 bytes: the spare byte comes first by the standard, and last from arecord."""
 
+from itertools import chain
+
 import numpy as np
 
 from streamfilt.engine import SampleFormat
 from streamfilt.errors import FileError
-from streamfilt.files.byte_io import Bytes
+from streamfilt.files.byte_io import Bytes, pieces
 from streamfilt.files.wav.fmt import WavFormat
 
 _PROBES = 64
@@ -21,10 +23,14 @@ def aligned(fmt: WavFormat, file: Bytes, start: int, size: int) -> WavFormat:
     size -= size % 4
     step = max(size // _PROBES // 4 * 4, _PROBE_BYTES)
     probes = (file.read(start + at, min(_PROBE_BYTES, size - at)) for at in range(0, size, step))
-    words = np.frombuffer(b"".join(probes), ">u4" if fmt.stored.big_endian else "<u4")
-    top = words >> 23  # The top byte, and below it the sign of a low-aligned sample.
-    top_is_spare = bool(np.all((top <= 1) | (top == 0x1FF)))
-    bottom_is_spare = not np.any(words & 0xFF)
+    # If the probes fit both ways, only reading on can settle it.
+    for data in chain([b"".join(probes)], pieces(file, start, start + size)):
+        words = np.frombuffer(data, ">u4" if fmt.stored.big_endian else "<u4")
+        top = words >> 23  # The top byte, and below it the sign of a low-aligned sample.
+        top_is_spare = bool(np.all((top <= 1) | (top == 0x1FF)))
+        bottom_is_spare = not np.any(words & 0xFF)
+        if not (top_is_spare and bottom_is_spare):
+            break
     if fmt.channel_mask is not None:
         low = top_is_spare and not bottom_is_spare
     elif top_is_spare or bottom_is_spare:

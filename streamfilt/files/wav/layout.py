@@ -93,7 +93,6 @@ def read_layout(file: Bytes, notes: Notes) -> Layout:
     # A size that looks like a placeholder can be true.
     size = header_at(file, start - HEADER_BYTES, parts.order)[1] if declared is None else declared
     size_is_true = ends_after(size)
-    parts.recount = not size_is_true
     if not size_is_true:
         size = find_audio_end(file, start, parts.order) - start
         ends_after(size)
@@ -103,7 +102,9 @@ def read_layout(file: Bytes, notes: Notes) -> Layout:
         fmt = read_format(parts, notes)
     if declared is not None and not size_is_true:
         note_wrong_size(notes, declared, size)
-    if fmt.stored is not None and (size_is_true or declared is None or size > declared):
+    parts.recount = not size_is_true or size % fmt.block_bytes != 0
+    # Only ADPCM can decode part of a block.
+    if "adpcm" not in fmt.encoding and (size_is_true or declared is None or size > declared):
         note_partial_frame(notes, size, fmt.block_bytes)
     return Layout(parts, fmt, start, size)
 

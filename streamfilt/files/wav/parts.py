@@ -17,7 +17,7 @@ class WavParts:
         self.after: list[Chunk] = []
         self.data_pad = b"\0"  # What follows audio of odd size.
         self.trailer: Chunk | None = None  # Last bytes that are no chunk.
-        self.trailer_is_stray = False  # Neither a tag, text nor zeros.
+        self.trailer_is_stray = False  # Whether only the sizes tell it from audio.
         self.counted_trailer_bytes = 0  # How many of them the RIFF size covers.
         self.recount = True  # Whether the audio's size was repaired, or its encoding changed.
         self.awaited_bytes = 0  # What a stream's RIFF size promises after the audio.

@@ -35,7 +35,7 @@ def read_tail(
     block_bytes: int,
     riff_end: int,
 ) -> bool:
-    """Put what follows `audio_end` into `parts`, or return False if it is more audio."""
+    """Put what follows `audio_end` into `parts`, or return False if the audio ends elsewhere."""
     start, pad = skip_pad(file, audio_end, audio_bytes, parts.order)
     chunks, end = walk(file, start, parts.order) if start < file.size else ([], start)
     if end < file.size:
@@ -44,12 +44,15 @@ def read_tail(
         certain = cut or appended or (chunks and (chunks[0].name in KNOWN_NAMES or end == riff_end))
         harmless = appended or _is_filler(file, end)
         extra_bytes = file.size - audio_end
-        if not certain:
-            if audio_bytes == 0 and extra_bytes >= block_bytes:
-                return False
-            whole_frames = extra_bytes % block_bytes == 0
-            likely = whole_frames and (riff_end == file.size or 4 * extra_bytes >= audio_bytes)
-            if not harmless and (likely or extra_bytes >= LEAST_MISSED_AUDIO_BYTES):
+        if not certain and audio_bytes == 0 and extra_bytes >= block_bytes:
+            return False
+        if not (certain or harmless):
+            covered = riff_end == file.size or 4 * extra_bytes >= audio_bytes
+            if (
+                extra_bytes >= LEAST_MISSED_AUDIO_BYTES
+                or (covered and extra_bytes % block_bytes == 0)
+                or _chunks_start_elsewhere(file, audio_end - audio_bytes, audio_end, parts.order)
+            ):
                 return False
         if cut:
             notes.damage(f"the file ends inside its '{cut.label}' chunk", "kept what is there")
@@ -57,10 +60,10 @@ def read_tail(
         else:
             parts.trailer = Chunk(b"", file.size - end, file, end, b"")
             parts.counted_trailer_bytes = riff_end - end if end < riff_end <= file.size else 0
+            parts.trailer_is_stray = not appended and (not harmless or audio_bytes < block_bytes)
             if file.read(end + 8, 4) == b"WAVE":
                 notes.damage("a second WAV file is joined to its end", "copied it unfiltered")
             elif not harmless:
-                parts.trailer_is_stray = True
                 notes.warn(f"its last {file.size - end} bytes are no chunk; copied them unchanged")
     if any(chunk.name == b"data" and chunk.size for chunk in chunks):
         notes.damage("it has more than one 'data' chunk", "filtered the first, copied the rest")
@@ -69,6 +72,14 @@ def read_tail(
     if audio_bytes % 2:
         parts.data_pad = pad
     return True
+
+
+def _chunks_start_elsewhere(file: Bytes, audio_start: int, audio_end: int, order: str) -> bool:
+    """Whether the size is a little off. A stream has passed its audio, and cannot tell."""
+    if audio_start < 0:
+        return False
+    end = find_audio_end(file, audio_start, order)
+    return end != audio_end and header_at(file, end, order)[0] in KNOWN_NAMES
 
 
 def _cut_chunk(file: Bytes, position: int, order: str, riff_end: int) -> Chunk | None:

@@ -71,6 +71,14 @@ def test_a_truncated_file_gives_only_the_frames_that_are_there(tmp_path, subtype
     assert report.damaged
 
 
+def test_part_of_a_gsm_block_is_not_dropped_without_a_word(tmp_path):
+    parts = dict(chunks_of(coded("GSM610")))
+    data = riff(chunk(b"fmt ", parts[b"fmt "]), chunk(b"data", parts[b"data"][:36]))
+    report, output = run(tmp_path, data + bytes(range(73)))
+    assert (report.frames, report.damaged) == (0, True)
+    assert run(tmp_path, output)[0].frames == 0
+
+
 def test_a_header_that_contradicts_itself_is_refused(tmp_path):
     data = coded("IMA_ADPCM")
     with pytest.raises(FileError, match="ima_adpcm header is damaged"):

@@ -71,9 +71,10 @@ def test_24_bits_in_4_bytes_are_read_at_whichever_end_they_are(tmp_path, header,
         words = np.rint(samples * 2**23).astype("<i4") << shift
         return riff(header, chunk(b"data", words.tobytes()))
 
-    samples = np.concatenate([np.zeros((5000, 2)), noise(bits=24)])
-    report, output = run(tmp_path, build(samples))
-    assert (output, report.warnings) == (build(filtered(samples)), ())
+    for silent_frames in (0, 400_000):
+        samples = np.concatenate([np.zeros((silent_frames, 2)), noise(bits=24)])
+        report, output = run(tmp_path, build(samples))
+        assert (output, report.warnings) == (build(filtered(samples)), ())
 
 
 def test_a_wrong_block_align_is_repaired_if_the_other_fields_agree(tmp_path):

@@ -100,6 +100,13 @@ def test_all_the_audio_is_found_whatever_the_data_size_says(tmp_path, size, faul
     assert report.damaged == bool(fault)
 
 
+@pytest.mark.parametrize("error_bytes", [-6, 5, 14])
+def test_a_size_that_is_a_little_off_costs_neither_audio_nor_the_next_chunk(tmp_path, error_bytes):
+    data = chunk(b"data", AUDIO, size=len(AUDIO) + error_bytes)
+    report, output = run(tmp_path, riff(fmt(), data, LIST, LIST))
+    assert (output, report.damaged) == (wav(filtered(SAMPLES), after=LIST + LIST), True)
+
+
 def test_a_stale_size_is_noticed_even_if_the_next_samples_spell_a_chunk(tmp_path):
     audio = AUDIO[:4000] + chunk(b"abcd", b"1234") + AUDIO[4012:]
     report, _ = run(tmp_path, riff(fmt(), chunk(b"data", audio, size=4000), size=4036))
