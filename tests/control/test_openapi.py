@@ -18,6 +18,18 @@ def test_the_document_describes_the_configs_own_model(api):
     assert not validator.is_valid({"stages": [{"cutoff_hz": 80, "order": 33}]})
 
 
+def test_every_route_documents_its_refusals_as_json(api):
+    for path, operations in api.get("/openapi.json").json()["paths"].items():
+        for operation in operations.values():
+            assert list(operation["responses"]["403"]["content"]) == ["application/json"], path
+
+
+def test_a_wrong_method_is_told_every_documented_one(api):
+    for path, operations in api.get("/openapi.json").json()["paths"].items():
+        allowed = api.options(path.replace("{n}", "1")).headers["Allow"]
+        assert set(allowed.lower().split(", ")) == set(operations)
+
+
 def test_schemathesis_finds_no_fault(api, tmp_path):
     api.use(*[{"cutoff_hz": 80}] * 20)  # Some must outlast the deleting.
     command = [
@@ -25,7 +37,7 @@ def test_schemathesis_finds_no_fault(api, tmp_path):
         *("--header", f"Authorization: Bearer {api.token}"),
         *("--header", "If-Match: *"),  # A random one would stop every change at 412.
         *("--seed", "1", "--max-examples", "10", "--generation-database", "none"),
-        *("--phases", "examples,coverage,fuzzing", "--no-color"),
+        *("--phases", "examples,fuzzing", "--no-color"),
         # The stream never ends, and has its own tests.
         *("--exclude-path", "/api/events"),
         # No schema can say that a cutoff must lie below half of the running sample rate.

@@ -14,6 +14,16 @@ from streamfilt import load_config
 from streamfilt.config.families import Family
 from streamfilt.config.stages import STAGE_TYPES
 from streamfilt.design.families import DEFAULT_FLOOR_DB, DEFAULT_RIPPLE_DB
+from tests.control.operating import (
+    enter,
+    field,
+    handle_centre,
+    heard_db,
+    settled_cutoff,
+    strip,
+    tone,
+    wait_to_hear,
+)
 from tests.control.service import ON_RIG, VOICE, chromium, looping, running, serving
 from tests.live.rig import NEEDS, JackRig, wait_until
 
@@ -21,7 +31,6 @@ pytestmark = pytest.mark.needs("chromium", *NEEDS)
 expect.set_options(timeout=30_000)
 
 PHONE = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "is_mobile": True}
-TONE_HZ = 100
 
 
 @pytest.fixture(scope="module")
@@ -75,47 +84,6 @@ def page(visit, service):
     page = visit(service.link)
     expect(page.get_by_role("status")).to_have_text("Running")
     return page
-
-
-def strip(page, number=1):
-    return page.get_by_role("region", name=f"Stage {number}")
-
-
-def field(page, label, number=1):
-    return strip(page, number).get_by_label(label, exact=True)
-
-
-def enter(control, text):
-    control.fill(text)
-    control.press("Enter")
-
-
-def handle_centre(page):
-    box = page.get_by_role("slider").bounding_box()
-    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
-
-
-def settled_cutoff(page, service):
-    """The handle's value, once the service has it too."""
-    hz = float(page.get_by_role("slider").get_attribute("aria-valuenow"))
-    wait_until(lambda: service.stage()["cutoff_hz"] == hz)
-    return hz
-
-
-def tone(level=0.5, seconds=0.4):
-    """Sine and cosine, so that every frame's magnitude is the tone's level."""
-    phase = 2 * np.pi * TONE_HZ * np.arange(round(48000 * seconds)) / 48000
-    return level * np.column_stack([np.sin(phase), np.cos(phase)])
-
-
-def heard_db(rig):
-    return 20 * np.log10(np.median(np.hypot(*rig.play(tone())[-4800:].T)) / 0.5)
-
-
-def wait_to_hear(rig, cutoff_hz):
-    sos = scipy_signal.butter(4, cutoff_hz, "highpass", fs=48000, output="sos")
-    expected_db = 20 * np.log10(abs(scipy_signal.sosfreqz(sos, [TONE_HZ], fs=48000)[1][0]))
-    wait_until(lambda: abs(heard_db(rig) - expected_db) < 0.01)
 
 
 def test_dragging_the_handle_changes_the_audio(page, service, rig):
