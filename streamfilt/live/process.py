@@ -132,10 +132,14 @@ def _new_memory() -> int | str:
     """A handle for `SharedAudio`, made before its size is known so that the child inherits it."""
     if sys.platform == "win32":
         return f"streamfilt-{uuid.uuid4().hex}"
-    if hasattr(os, "memfd_create"):
-        return os.memfd_create("streamfilt")
-    with tempfile.TemporaryFile() as file:
-        return os.dup(file.fileno())
+    import fcntl
+
+    in_memory = hasattr(os, "memfd_create")
+    with (
+        open(os.memfd_create("streamfilt"), "rb") if in_memory else tempfile.TemporaryFile() as file
+    ):
+        # Above the standard streams, which a daemon may have closed and the child has its own of.
+        return fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, 3)
 
 
 def _spawn(memory: int | str) -> subprocess.Popen[bytes]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
 from streamfilt.errors import DeviceError
 from streamfilt.live.callback import Callback
@@ -36,23 +37,23 @@ def start_stream(
         return _start_clock(request, callback, looper)
     sounddevice = library()
     channels, output_channels = offer.format.channels, offer.output_channels
-    run, frombuffer, float32 = callback.run, np.frombuffer, np.dtype(np.float32)
+    run, float32 = callback.run, np.dtype(np.float32)
 
     def duplex(source: Any, target: Any, frames: int, _time: Any, flags: Any) -> None:
-        block = frombuffer(source, float32).reshape(frames, channels)
-        speakers = frombuffer(target, float32).reshape(frames, output_channels)
+        block = ndarray((frames, channels), float32, source)
+        speakers = ndarray((frames, output_channels), float32, target)
         if flags and flags.input_underflow and not callback.has_begun and not block.any():
             speakers.fill(0)  # The output is being primed. That must not use up the fade-in.
         else:
             run(block, speakers, bool(flags))
 
     def listen(source: Any, frames: int, _time: Any, flags: Any) -> None:
-        run(frombuffer(source, float32).reshape(frames, channels), None, bool(flags))
+        run(ndarray((frames, channels), float32, source), None, bool(flags))
 
     def play(target: Any, frames: int, _time: Any, flags: Any) -> None:
         assert looper
         block, late = looper.take(frames)
-        speakers = frombuffer(target, float32).reshape(frames, output_channels)
+        speakers = ndarray((frames, output_channels), float32, target)
         run(block, speakers, late or bool(flags))
 
     kind = sounddevice.RawStream

@@ -20,6 +20,7 @@ from streamfilt.live.status import Reporter, State, Status
 _TICK_S = 0.05
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 1.0
 _PEAK_WINDOW_S = 0.1
+_STOP_S = 1.5  # Enough to end any child; only a stuck disk or event handler takes longer.
 
 
 class Supervisor:
@@ -48,7 +49,7 @@ class Supervisor:
     def stop(self) -> None:
         self._stopping.set()
         if self._thread.is_alive() and self._thread is not threading.current_thread():
-            self._thread.join()
+            self._thread.join(_STOP_S)
 
     def status(self) -> Status:
         status, session = self._now
@@ -174,8 +175,7 @@ class Supervisor:
             request = request._replace(output=last.output)
         if live == self._live:
             rate = live.sample_rate or last.format.sample_rate
-            channels = live.channels or last.format.channels
-            request = request._replace(sample_rate=rate, channels=channels, adapt=True)
+            request = request._replace(sample_rate=rate, adapt=True)
         return request
 
     def _announce(self, session: Session) -> None:

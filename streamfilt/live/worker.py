@@ -71,8 +71,8 @@ class Worker:
         if request.input_file:
             from streamfilt.live.looper import Looper
 
-            asked = (None, None) if request.adapt else (request.sample_rate, request.channels)
-            looper = Looper(request.input_file, *asked)
+            sample_rate = None if request.adapt else request.sample_rate
+            looper = Looper(request.input_file, sample_rate, request.channels)
         offer = negotiate(request, looper.format if looper else None)
         send(self._replies, offer._replace(warnings=looper.warnings if looper else ()))
 

@@ -65,7 +65,8 @@ def test_a_signal_ends_the_run_within_two_seconds_with_a_dead_device(rig, tmp_pa
 @on_rig
 def test_killing_the_parent_leaves_a_playable_recording_and_no_child(rig, tmp_path):
     take = tmp_path / "take.wav"
-    live = Command(rig, tmp_path, "--cutoff", 200, "--record", take)
+    # With no standard input, as some service managers leave it.
+    live = Command(rig, tmp_path, "--cutoff", 200, "--record", take, preexec_fn=lambda: os.close(0))
     child = audio_process(live.process.pid)
     assert any("memfd:streamfilt" in m.path for m in child.memory_maps())
     rig.wait_for_stream()

@@ -1,9 +1,15 @@
 """Signals, oracles and a handle on the running command, for the live tests."""
 
+import tempfile
+
 import numpy as np
 import psutil
 from scipy import signal
 
+from streamfilt import Processor
+from streamfilt.live.callback import Callback
+from streamfilt.live.protocol import Format
+from streamfilt.live.shared import SharedAudio
 from tests.live.rig import wait_until
 from tests.support import COMMAND
 
@@ -25,6 +31,13 @@ def assert_plays(rig, cutoff_hz, order=4):
     samples = noise(channels=rig.channels)
     expected = offline(samples, cutoff_hz, order, rig.sample_rate)
     np.testing.assert_allclose(rig.play(samples), expected, atol=1e-6)
+
+
+def callback_for(config):
+    """A stereo callback at 48 kHz in this process, and the memory that it writes."""
+    with tempfile.TemporaryFile() as file:
+        shared = SharedAudio(file.fileno(), Format(48000, 2))
+    return Callback(Processor(config, 48000, 2), shared, 48000), shared
 
 
 def audio_process(parent_id=None):

@@ -1,24 +1,15 @@
-import tempfile
 import tracemalloc
 
 import numpy as np
 import pytest
 
-from streamfilt import Config, Highpass, Processor
-from streamfilt.live.callback import Callback
-from streamfilt.live.protocol import Format
-from streamfilt.live.shared import DROPOUTS, SharedAudio
-from tests.live.support import noise, offline
-
-
-def assembled(config, channels=2):
-    with tempfile.TemporaryFile() as file:
-        shared = SharedAudio(file.fileno(), Format(48000, channels))
-    return Callback(Processor(config, 48000, channels), shared, 48000), shared
+from streamfilt import Config, Highpass
+from streamfilt.live.shared import DROPOUTS
+from tests.live.support import callback_for, noise, offline
 
 
 def test_uneven_blocks_across_the_end_of_the_ring_reach_speakers_and_parent_whole():
-    callback, shared = assembled(Highpass(cutoff_hz=80))
+    callback, shared = callback_for(Highpass(cutoff_hz=80))
     samples = noise(2 * len(shared.output) + 500)
     speakers, collected, position = np.full_like(samples, np.nan), [], 0
     cuts = np.sort(np.random.default_rng(1).integers(0, len(samples), 300))
@@ -33,7 +24,7 @@ def test_uneven_blocks_across_the_end_of_the_ring_reach_speakers_and_parent_whol
 
 
 def test_a_parent_that_fell_behind_gets_only_audio_that_is_still_whole():
-    callback, shared = assembled(Config())
+    callback, shared = callback_for(Config())
     samples = noise(len(shared.output) + 48000)
     for block in np.split(samples, 100):
         callback.run(block, None, False)
@@ -44,7 +35,7 @@ def test_a_parent_that_fell_behind_gets_only_audio_that_is_still_whole():
 
 
 def test_a_mono_speaker_gets_the_mean_of_stereo_and_flags_count_as_dropouts():
-    callback, shared = assembled(Config())
+    callback, shared = callback_for(Config())
     samples, speaker = noise(), np.empty((12000, 1), np.float32)
     for dropped in False, True, True:
         callback.run(samples, speaker, dropped)
@@ -54,7 +45,7 @@ def test_a_mono_speaker_gets_the_mean_of_stereo_and_flags_count_as_dropouts():
 
 @pytest.mark.parametrize("leak", [False, True], ids=["ours", "control that leaks"])
 def test_the_steady_callback_keeps_no_memory(leak):
-    callback, _ = assembled(Highpass(cutoff_hz=80))
+    callback, _ = callback_for(Highpass(cutoff_hz=80))
     block, speakers, kept = noise(128), noise(128), []
 
     def bytes_after(blocks):

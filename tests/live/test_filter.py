@@ -64,12 +64,17 @@ def test_meters_and_recent_audio_follow_the_signal(rig):
     assert not live.recent_audio(10)[1].any()
 
 
-def test_the_output_fades_in(rig):
+def test_the_output_fades_in_at_the_start_and_after_a_reconnection(rig):
     take = rig.start(np.full((48000 * 120, 2), 0.5))
-    with LiveFilter(Config(), **ON_RIG):
+    with LiveFilter(Config(), **ON_RIG) as live:
         wait_until(lambda: take.heard[0, take.position - 1] == 0.5)
-        heard = take.heard[0, : take.position]
-    assert np.abs(np.diff(heard)).max() < 0.001
+        audio_process().kill()
+        wait_until(lambda: live.status().reconnections)
+        resumed_at = take.position + 4800
+        wait_until(lambda: take.position > resumed_at)
+    rises = np.diff(take.heard[0, :resumed_at]).clip(0)
+    assert rises.sum() == pytest.approx(2 * 0.5)
+    assert rises.max() < 0.001
 
 
 def test_a_storm_of_changes_is_free_of_clicks_and_ends_on_the_last(rig):
@@ -158,7 +163,8 @@ def test_a_script_needs_no_main_guard_and_never_loads_portaudio(rig, tmp_path):
     assert (done.stdout, done.stderr) == ("running False\n", "")
 
 
-def test_the_audio_process_loads_neither_pydantic_nor_scipy(rig):
+def test_the_audio_process_loads_neither_pydantic_nor_scipy(rig, monkeypatch):
+    monkeypatch.delenv("STREAMFILT_BACKEND", raising=False)
     with LiveFilter(Highpass(cutoff_hz=80, family="elliptic"), **ON_RIG) as live:
         live.update(HIGHPASS)
         assert_plays(rig, 200)

@@ -25,6 +25,14 @@ def test_a_file_loops_in_real_time_without_portaudio(tmp_path, frames):
     np.testing.assert_allclose(recorded, offline(looped, 80, sample_rate=rate), atol=1e-7)
 
 
+def test_a_file_keeps_its_chosen_channels_when_the_audio_process_is_replaced(tmp_path):
+    soundfile.write(tmp_path / "in.wav", noise(channels=3), 48000)
+    with LiveFilter(Config(), input_file=tmp_path / "in.wav", output="none", channels=2) as live:
+        audio_process().kill()
+        wait_until(lambda: live.status().reconnections)
+        assert live.status().channels == 2
+
+
 @pytest.mark.needs(*NEEDS)
 def test_a_mono_file_plays_on_both_speakers_of_a_device(rig, tmp_path):
     ramp = np.arange(1, 1001) / 1024
