@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Iterator
-from io import FileIO
 from typing import IO, Protocol
 
 from streamfilt.errors import FileError
@@ -119,7 +118,7 @@ def scratch_file(folder: str | None) -> IO[bytes]:
     """An unbuffered file with no name, which vanishes however the run ends."""
     import tempfile
 
-    file: FileIO = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+    file: IO[bytes] = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
     return file
 
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+import sys
 from typing import IO
 
 from streamfilt.engine import SampleFormat
@@ -59,7 +60,7 @@ class Incoming:
 
     def _would_block(self) -> bool:
         try:
-            return not os.get_blocking(self._file.fileno())
+            return sys.platform != "win32" and not os.get_blocking(self._file.fileno())
         except (AttributeError, OSError):
             return False
 

@@ -8,7 +8,6 @@ from streamfilt.files.ends import Sink, Source
 from streamfilt.files.g711 import LAWS, G711Sink
 from streamfilt.files.report import Notes
 from streamfilt.files.wav.fmt import WavFormat, plain_format, set_format
-from streamfilt.files.wav.info import tag_chunks
 from streamfilt.files.wav.parts import WavParts
 from streamfilt.files.wav.writer import WavWriter
 
@@ -52,6 +51,8 @@ def open_sink(
 
 def _wav_header(source: Source, encoding: str, notes: Notes) -> tuple[WavParts, WavFormat]:
     if source.wav is None:
+        from streamfilt.files.wav.info import tag_chunks
+
         parts, channel_mask = WavParts(b"RIFF", tag_chunks(source.tags(), notes)), None
     elif encoding == source.encoding:
         return source.wav

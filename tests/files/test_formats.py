@@ -86,9 +86,11 @@ def test_a_file_is_read_by_its_content_and_keeps_its_kind_in_place():
         (wav(noise(channels=3)), "out.mp3", {}, FileError, "3 channels"),
         (wav(noise(), rate=96000), "out.mp3", {}, FileError, "96000 Hz"),
         (wav(noise(), rate=44100), "out.opus", {}, FileError, "44100 Hz"),
+        (wav(noise(), rate=384000), "out.ogg", {}, FileError, "384000 Hz"),
+        (wav(noise(10, 256)), "out.ogg", {}, FileError, "256 channels"),
         (wav(noise(0)), "out.flac", {}, FileError, "0 frames"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_what_a_format_cannot_hold_is_refused(tmp_path, data, target, settings, error, message):
     (tmp_path / "in.wav").write_bytes(data)

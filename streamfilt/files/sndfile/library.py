@@ -20,6 +20,7 @@ from streamfilt.files.ends import DOUBLES
 from streamfilt.files.report import Notes
 
 _FRAMES_A_WRITE = 4096  # The Vorbis encoder puts a whole write on the stack.
+_VORBIS_MAX_HZ, _VORBIS_MAX_CHANNELS = 200_000, 255  # Past these, libsndfile crashes.
 _ENCODINGS = {
     "PCM_S8": "pcm8",
     "PCM_U8": "pcm8",
@@ -116,6 +117,14 @@ class Encoder:
         folder: str | None,
         resources: ExitStack,
     ) -> None:
+        refusal = FileError(
+            f"{container} cannot hold {encoding} with {channels} channels at {sample_rate} Hz; "
+            "write a .wav"
+        )
+        if encoding == "vorbis" and (
+            sample_rate > _VORBIS_MAX_HZ or channels > _VORBIS_MAX_CHANNELS
+        ):
+            raise refusal
         self._dtype, self.format = _sample_type(encoding)
         self._container = container
         self._frame_bytes = channels * self.format.width
@@ -135,10 +144,7 @@ class Encoder:
             )
         except (soundfile.LibsndfileError, OverflowError) as problem:
             self._raise_if_disk_is_full()
-            raise FileError(
-                f"{container} cannot hold {encoding} with {channels} channels at {sample_rate} Hz; "
-                "write a .wav"
-            ) from problem
+            raise refusal from problem
         resources.callback(self._abandon)
 
     def write(self, data: memoryview) -> None:

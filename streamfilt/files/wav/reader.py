@@ -1,6 +1,7 @@
 """A WAV file as a source."""
 
 from contextlib import ExitStack
+from typing import TYPE_CHECKING
 
 from streamfilt.engine import SampleFormat
 from streamfilt.files.byte_io import FileBytes
@@ -9,9 +10,11 @@ from streamfilt.files.g711 import LAWS, G711Samples
 from streamfilt.files.report import Notes
 from streamfilt.files.wav.alignment import aligned, as_read, has_spare_byte
 from streamfilt.files.wav.fmt import WavFormat
-from streamfilt.files.wav.info import wav_tags
 from streamfilt.files.wav.layout import read_layout
 from streamfilt.files.wav.parts import WavParts
+
+if TYPE_CHECKING:
+    from streamfilt.files.tags import Tags
 
 
 class StoredSamples:
@@ -54,6 +57,11 @@ def open_wav(file: FileBytes, notes: Notes, resources: ExitStack) -> Source:
 def wav_source(
     parts: WavParts, fmt: WavFormat, samples: Samples, frames: int | None, size_bytes: int | None
 ) -> Source:
+    def tags() -> "Tags":
+        from streamfilt.files.wav.info import wav_tags
+
+        return wav_tags(parts, fmt)
+
     bits = 16 if fmt.stored is None or fmt.encoding in LAWS else fmt.stored.bits
     return Source(
         container="WAV",
@@ -64,6 +72,6 @@ def wav_source(
         frames=frames,
         size_bytes=size_bytes,
         samples=G711Samples(samples, fmt.encoding) if fmt.encoding in LAWS else samples,
-        tags=lambda: wav_tags(parts, fmt),
+        tags=tags,
         wav=(parts, fmt),
     )
