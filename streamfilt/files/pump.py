@@ -1,13 +1,13 @@
 """Moves samples from a source through a conversion to a sink, in constant memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 
 import numpy as np
 
 from streamfilt.files.ends import Progress, Samples, Sink
 
 BUFFER_BYTES = 1 << 20
-_BUFFERS_IN_FLIGHT = 3
+_BLOCKS_IN_FLIGHT = 3
 
 Convert = Callable[[memoryview, memoryview], None]
 
@@ -22,90 +22,90 @@ def _borrow() -> memoryview:
         return np.empty(BUFFER_BYTES, np.uint8).data
 
 
+class _Block:
+    """A pair of buffers, and how many frames of each are in use."""
+
+    def __init__(self, samples: Samples, sink: Sink, channels: int) -> None:
+        self._samples = samples
+        self._sink = sink
+        self._in_bytes = channels * samples.format.width
+        self._out_bytes = channels * sink.format.width
+        self._most_frames = BUFFER_BYTES // max(self._in_bytes, self._out_bytes)
+        self._input, self._output = _borrow(), _borrow()
+        self.frames = 0
+
+    def exchange(self) -> None:
+        """Write what has been converted, and read the next frames."""
+        if self.frames:
+            self._sink.write(self._output[: self.frames * self._out_bytes])
+        count = self._samples.read(self._input[: self._most_frames * self._in_bytes])
+        self.frames = count // self._in_bytes
+
+    def apply(self, convert: Convert) -> None:
+        frames = self.frames
+        convert(self._input[: frames * self._in_bytes], self._output[: frames * self._out_bytes])
+
+    def release(self) -> None:
+        _spare_buffers.extend((self._output, self._input))
+
+
 def pump(
     samples: Samples, convert: Convert, sink: Sink, channels: int, tick: Progress, *, overlap: bool
 ) -> int:
     """Return the number of frames, of which `tick` hears as they go.
 
-    With `overlap`, a second thread writes while this one reads and converts.
+    With `overlap`, a second thread reads and writes while this one converts.
     """
-    in_bytes, out_bytes = channels * samples.format.width, channels * sink.format.width
-    block_frames = BUFFER_BYTES // max(in_bytes, out_bytes)
-    buffer = _borrow()
-    block = buffer[: block_frames * in_bytes]
-    writer = _ThreadedWriter(sink) if overlap else _Writer(sink)
+    blocks = [_Block(samples, sink, channels) for _ in range(_BLOCKS_IN_FLIGHT if overlap else 1)]
+    filled = _exchanged_on_a_thread(blocks) if overlap else _exchanged_here(blocks[0])
     total = 0
     try:
-        while count := samples.read(block):
-            frames = count // in_bytes
-            out = writer.next_buffer()
-            convert(block[:count], out[: frames * out_bytes])
-            writer.write(out, frames * out_bytes)
-            total += frames
-            tick(frames)
+        for block in filled:
+            block.apply(convert)
+            total += block.frames
+            tick(block.frames)
     finally:
-        writer.stop()
-        _spare_buffers.append(buffer)
-    writer.check()
+        filled.close()
+    # Not after a failure: a second Ctrl-C could leave the thread at work on them.
+    for block in blocks:
+        block.release()
     return total
 
 
-class _Writer:
-    def __init__(self, sink: Sink) -> None:
-        self._sink = sink
-        self._buffer = _borrow()
-
-    def next_buffer(self) -> memoryview:
-        return self._buffer
-
-    def write(self, buffer: memoryview, count: int) -> None:
-        self._sink.write(buffer[:count])
-
-    def stop(self) -> None:
-        _spare_buffers.append(self._buffer)
-
-    def check(self) -> None:
-        """A failed write has raised already."""
+def _exchanged_here(block: _Block) -> Generator[_Block, None, None]:
+    block.exchange()
+    while block.frames:
+        yield block
+        block.exchange()
 
 
-class _ThreadedWriter:
-    def __init__(self, sink: Sink) -> None:
-        from queue import SimpleQueue
-        from threading import Thread
+def _exchanged_on_a_thread(blocks: list[_Block]) -> Generator[_Block, None, None]:
+    from queue import SimpleQueue
+    from threading import Thread
 
-        self._sink = sink
-        self._buffers = [_borrow() for _ in range(_BUFFERS_IN_FLIGHT)]
-        self._free: SimpleQueue[memoryview] = SimpleQueue()
-        self._full: SimpleQueue[tuple[memoryview, int] | None] = SimpleQueue()
-        self._failure: Exception | None = None
-        for buffer in self._buffers:
-            self._free.put(buffer)
-        self._thread = Thread(target=self._drain, name="streamfilt-writer", daemon=True)
-        self._thread.start()
+    handed: SimpleQueue[_Block | None] = SimpleQueue()
+    returned: SimpleQueue[_Block | Exception] = SimpleQueue()
 
-    def next_buffer(self) -> memoryview:
-        buffer = self._free.get()
-        self.check()
-        return buffer
+    def serve() -> None:
+        try:
+            while (block := handed.get()) is not None:
+                block.exchange()
+                returned.put(block)
+        except Exception as problem:
+            returned.put(problem)
 
-    def write(self, buffer: memoryview, count: int) -> None:
-        self._full.put((buffer, count))
-
-    def stop(self) -> None:
-        self._full.put(None)
-        self._thread.join()
-        _spare_buffers.extend(self._buffers)
-
-    def check(self) -> None:
-        if self._failure is not None:
-            raise self._failure
-
-    def _drain(self) -> None:
-        while (item := self._full.get()) is not None:
-            buffer, count = item
-            if self._failure is None:
-                try:
-                    self._sink.write(buffer[:count])
-                except Exception as problem:
-                    self._failure = problem
-            self._free.put(buffer)
+    thread = Thread(target=serve, name="streamfilt-io", daemon=True)
+    thread.start()
+    try:
+        for block in blocks:
+            handed.put(block)
+        # A block that comes back empty has been written, and found nothing more to read.
+        for _ in blocks:
+            while not isinstance(result := returned.get(), Exception) and result.frames:
+                yield result
+                handed.put(result)
+            if isinstance(result, Exception):
+                raise result
+    finally:
+        handed.put(None)
+        thread.join()

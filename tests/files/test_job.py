@@ -179,17 +179,17 @@ def test_jobs_on_many_threads_give_the_same_bytes(tmp_path, source):
     assert {target.read_bytes() for target in targets} == {RESULT}
 
 
-def test_only_a_large_file_gets_a_writing_thread_and_its_result_is_exact(tmp_path):
-    def writers(samples):
+def test_only_a_large_file_gets_a_second_thread_and_its_result_is_exact(tmp_path):
+    def helpers(samples):
         seen = set()
         _, output = run(
             tmp_path, wav(samples), progress=lambda _: seen.update(threading.enumerate())
         )
         assert output == wav(filtered(samples))
-        return [thread for thread in seen if thread.name == "streamfilt-writer"]
+        return [thread for thread in seen if thread.name == "streamfilt-io"]
 
-    assert writers(noise(240_000)) == []
-    assert [thread.is_alive() for thread in writers(noise(2_500_000))] == [False]
+    assert helpers(noise(240_000)) == []
+    assert [thread.is_alive() for thread in helpers(noise(2_500_000))] == [False]
 
 
 @pytest.mark.parametrize("settings", [{}, {"zero_phase": True}, {"encoding": "pcm8"}])
@@ -209,3 +209,13 @@ def test_a_plain_wav_does_not_load_soundfile(tmp_path, source):
         "assert 'soundfile' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+def test_cancelling_a_large_job_ends_its_thread_and_leaves_nothing(tmp_path):
+    def cancel(_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, wav(noise(2_500_000)), progress=cancel)
+    assert "streamfilt-io" not in [thread.name for thread in threading.enumerate()]
+    assert names(tmp_path) == ["in.wav"]

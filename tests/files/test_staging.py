@@ -130,7 +130,7 @@ def test_a_disk_that_fills_at_any_point_leaves_the_old_output(tmp_path, suffix):
 
 
 @pytest.mark.parametrize("short_by_bytes", [1, 8_000_000])
-def test_a_failure_on_the_writing_thread_fails_the_job(tmp_path, short_by_bytes):
+def test_a_failure_on_the_second_thread_fails_the_job(tmp_path, short_by_bytes):
     data = wav(noise(2_500_000))
     (tmp_path / "in.wav").write_bytes(data)
     with pytest.raises(FileError, match="too large"), room_for(len(data) - short_by_bytes):
