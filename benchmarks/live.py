@@ -61,6 +61,7 @@ def playing(rig, *arguments):
 
 def under_load(folder, rounds, seconds, realtime):
     counts, times_ns = {"bare": [], "ours": []}, []
+    psutil.cpu_times_percent()
     with JackRig(RATE, BLOCK, sync=False, realtime=realtime) as rig:
         for turn in range(rounds):
             for name in sorted(counts, reverse=turn % 2):
@@ -69,6 +70,8 @@ def under_load(folder, rounds, seconds, realtime):
                 if name == "ours":
                     spent = np.fromfile(folder / "times", np.int64)
                     times_ns.append(spent[spent > 0])
+    # A virtual machine that is paused drops blocks and cools its caches, whatever runs in it.
+    print(f"CPU time taken away by a hypervisor: {psutil.cpu_times_percent().steal:.0f}%")
     for name, numbers in counts.items():
         print(f"dropouts in each {seconds:g} s, {name}: {numbers}")
     extra = np.subtract(counts["ours"], counts["bare"])

@@ -78,7 +78,9 @@ def timed_worker(path):
     """The real audio process, which also notes the CPU time of each callback in `path`."""
     from streamfilt.live import streams, worker
 
-    spent_ns = memoryview(np.memmap(path, np.int64, "w+", shape=MOST_CALLBACKS))
+    file = np.memmap(path, np.int64, "w+", shape=MOST_CALLBACKS)
+    file.fill(0)  # Or the audio thread would meet page faults.
+    spent_ns = memoryview(file)
     numbers = itertools.count()
 
     def timed_stream(callback, **options):
