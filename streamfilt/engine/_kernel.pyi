@@ -12,8 +12,14 @@ class Cascade:
 
     def __new__(cls, table: object, literal: bool, path: str, /) -> Cascade: ...
     def set_state(self, values: object, /) -> None: ...
-    def process(self, block: object, out: object, history: object, position: int, /) -> int:
-        """Filter floats; return the count of non-finite ones, or -1 for an unfit array."""
+    def process(
+        self, block: object, out: object, history: object, position: int, fade: object = None, /
+    ) -> int:
+        """Filter floats; return the count of non-finite ones, or -1 if an argument does not fit.
+
+        `fade` is another cascade to blend in, its weight for each frame, and the position of the
+        first weight. The weights must cover the block.
+        """
 
     def transcode(
         self, data: object, source: int, out: object, target: int, /

@@ -1,10 +1,12 @@
 """Filters that run side by side: warming one up from history, and fading between them."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
-from streamfilt.engine.backends import Floats, new_cascade, settle
+from streamfilt.engine.backends import SCIPY, Cascade, Floats, new_cascade, settle
+from streamfilt.engine.blocks import is_plain
 from streamfilt.engine.history import History
 from streamfilt.engine.tables import Doubles, Tables
 
@@ -20,7 +22,7 @@ class Layer:
     """One running filter, and the fade that brings it in over the layer before it."""
 
     def __init__(self, tables: Tables, backend: str, fade_frames: int = 0) -> None:
-        self.tables = tables
+        self.tables, self.backend = tables, backend
         self.cascade = new_cascade(tables, backend)
         self.curve = fade_curve(fade_frames)
         self.fade_end = 0
@@ -42,6 +44,8 @@ class Layer:
 
     def catch_up(self, history: History, position: int, starts_settled: bool) -> None:
         """On the processing thread: run over what arrived since the warm-up, or do it all."""
+        if self.warm_until == position:
+            return
         frames = None if self.warm_until is None else history.read(self.warm_until, position)
         if frames is None:
             self.warm_up(history, position, starts_settled)
@@ -56,24 +60,38 @@ def still_heard(layers: list[Layer], position: int) -> list[Layer]:
     return [layer for i, layer in enumerate(layers) if not (done[i] and done[i + 1])]
 
 
+def kernel_fade(layers: list[Layer]) -> tuple[Cascade, Doubles, int] | None:
+    """One fade between two layers, as the kernel takes it."""
+    if len(layers) != 2 or layers[1].backend == SCIPY:
+        return None
+    return layers[1].cascade, layers[1].curve, layers[1].fade_end - len(layers[1].curve)
+
+
 def mix(
-    layers: list[Layer], block: Doubles, out: Floats, ring: memoryview | None, position: int
+    layers: list[Layer], block: Floats, out: Floats, ring: memoryview | None, position: int
 ) -> int:
     """Filter a block in which no fade starts or ends; return its count of non-finite samples.
 
     Each layer adds its difference from the one before, scaled by its curve. Fades may therefore
     overlap, and then add up to a smoother motion than either.
     """
-    previous = np.empty_like(block)
-    nonfinite = layers[0].cascade.process(block, previous, ring, position)
+    first: Any = layers[0].cascade
+    if is_plain(block) and is_plain(out):
+        if len(layers) == 1:
+            return int(first.process(block, out, ring, position))
+        if fade := kernel_fade(layers):
+            return int(first.process(block, out, ring, position, fade))
+    doubles = np.array(block.reshape(len(block), -1), np.float64, order="C")
+    previous = np.empty_like(doubles)
+    nonfinite: int = first.process(doubles, previous, ring, position)
     total = previous
     for layer in layers[1:]:
-        current = np.empty_like(block)
-        layer.cascade.process(block, current, None, 0)
+        current = np.empty_like(doubles)
+        layer.cascade.process(doubles, current, None, 0)
         change = current - previous
         if layer.fade_end > position:
             change *= layer.curve[position - layer.fade_end :][: len(block)]
         total = np.add(total, change, out=change)
         previous = current
-    out[...] = total
+    out[...] = total.reshape(out.shape)
     return nonfinite

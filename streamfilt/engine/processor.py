@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections import deque
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
@@ -11,10 +12,10 @@ from numpy import empty_like, ndarray
 
 from streamfilt.engine.automation import Schedule
 from streamfilt.engine.backends import SCIPY, Floats, chosen_backend, settle
-from streamfilt.engine.blocks import checked_block, checked_out, is_plain
+from streamfilt.engine.blocks import checked_block, checked_out
 from streamfilt.engine.formats import zero_nonfinite
 from streamfilt.engine.history import History
-from streamfilt.engine.layers import Layer, mix, still_heard
+from streamfilt.engine.layers import Layer, kernel_fade, mix, still_heard
 from streamfilt.engine.plan import Plan, prepare
 from streamfilt.errors import UsageError
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from streamfilt.engine import _kernel
 
 _SAMPLES_A_PIECE = 1 << 16  # Bounds the temporary arrays of a fade or a strided block.
+_FRAMES_A_CATCH_UP = 4096  # The most that a waiting update falls behind; any history holds them.
 
 
 class _Update(NamedTuple):
@@ -80,7 +82,7 @@ class Processor:
         keep = self._updatable or timeline
         self._history = History(self.sample_rate, self.channels) if keep else None
         self._ring = self._history.ring if self._history else None
-        self._note_whether_steady()
+        self._choose_short_cut()
 
     def update(self, config: Config | Stage | Plan) -> None:
         """Fade to new settings. A lone stage replaces the chain and keeps the fade's length.
@@ -107,36 +109,43 @@ class Processor:
 
         `out` receives the result if given, and may be `block` itself.
         """
-        # The usual case costs one call: the kernel turns down any array that is not plain.
-        kernel = self._steady_kernel
-        if kernel and not self._mailbox and type(block) is ndarray and block.ndim:
-            result = empty_like(block) if out is None else out
-            end = self._position + len(block)
-            if history := self._history:
-                history.claimed = end
-            nonfinite = kernel.process(block, result, self._ring, self._position)
-            if nonfinite >= 0:
-                self.nonfinite_samples += nonfinite
-                self._position = end
-                return result
-            if history:
-                history.claimed = self._position
+        # The usual cases cost one call: the kernel turns down any array that is not plain.
+        # An update can wait in the mailbox while a fade runs.
+        if type(block) is ndarray and block.ndim and (self._fade or not self._mailbox):
+            position = self._position
+            end = position + len(block)
+            if end < self._next_event:
+                result = empty_like(block) if out is None else out
+                if history := self._history:
+                    history.claimed = end
+                nonfinite = self._kernel.process(block, result, self._ring, position, self._fade)
+                if nonfinite >= 0:
+                    self.nonfinite_samples += nonfinite
+                    self._position = end
+                    return result
+                if history:
+                    history.claimed = position
         block = checked_block(block, self.channels)
         out = checked_out(out, block)
         if out is not block and np.may_share_memory(block, out):
             block = block.copy()
-        if block.ndim == 1:
-            self._process_in_pieces(block[:, None], out[:, None])
-        else:
-            self._process_in_pieces(block, out)
+        done = 0
+        while done < len(block):
+            self._start_changes()
+            if self._position == 0 and self._plan.settled:
+                self._settle(block[0])
+            piece = slice(done, done + self._frames_until_next_event(len(block) - done))
+            self._process_piece(block[piece], out[piece])
+            done = piece.stop
+        self._choose_short_cut()
         return out
 
     def _lend_kernel(self, frames: int) -> _kernel.Cascade | None:
         """For `Transcoder`: the kernel, if the next frames need no more; they count as done."""
-        if self._history or not self._steady_kernel:
+        if self._history or self._position + frames >= self._next_event:
             return None
         self._position += frames
-        return self._steady_kernel
+        return self._kernel
 
     def _planned(self, config: Config | Stage | Plan) -> Plan:
         if not isinstance(config, Plan):
@@ -148,40 +157,27 @@ class Processor:
             )
         return config
 
-    def _process_in_pieces(self, block: Floats, out: Floats) -> None:
-        done = 0
-        while done < len(block):
-            self._start_changes()
-            if self._position == 0 and self._plan.settled:
-                self._settle(block[0])
-            piece = slice(done, done + self._frames_until_next_event(len(block) - done))
-            self._process_piece(block[piece], out[piece])
-            done = piece.stop
-        self._note_whether_steady()
-
     def _process_piece(self, block: Floats, out: Floats) -> None:
-        position, end = self._position, self._position + len(block)
+        layers, position, end = self._layers, self._position, self._position + len(block)
         if self._history:
             self._history.claimed = end
-        if len(self._layers) == 1 and is_plain(block) and is_plain(out):
-            nonfinite = self._layers[0].cascade.process(block, out, self._ring, position)
-        else:
-            doubles = np.array(block, np.float64, order="C")
-            nonfinite = mix(self._layers, doubles, out, self._ring, position)
-        self.nonfinite_samples += nonfinite
+        self.nonfinite_samples += mix(layers, block, out, self._ring, position)
         self._position = end
-        self._layers = still_heard(self._layers, end)
+        self._layers = still_heard(layers, end)
         if self._waiting:
             self._catch_up(self._waiting.layer)  # Piece by piece, or a long fade would outrun it.
 
     def _frames_until_next_event(self, most: int) -> int:
         position = self._position
-        events = [layer.fade_end for layer in self._layers if layer.fade_end > position]
+        end = position + most
+        for layer in self._layers:
+            if position < layer.fade_end < end:
+                end = layer.fade_end
         if self._schedule and self._schedule.due:
-            events.append(self._schedule.due.frame)
-        if self._history and self._waiting:
-            events.append(position + self._history.reach)
-        return min(most, _SAMPLES_A_PIECE // self.channels, *(at - position for at in events))
+            end = min(end, self._schedule.due.frame)
+        if self._waiting:
+            end = min(end, position + _FRAMES_A_CATCH_UP)
+        return min(end - position, _SAMPLES_A_PIECE // self.channels)
 
     def _start_changes(self) -> None:
         if self._mailbox:
@@ -224,14 +220,16 @@ class Processor:
         for layer in self._layers:
             settle(layer.cascade, layer.tables, frame)
 
-    def _note_whether_steady(self) -> None:
-        busy = (
-            len(self._layers) > 1
-            or self._waiting
-            or (self._schedule and self._schedule.due)
-            or (self._position == 0 and self._plan.settled)
-            or self._backend == SCIPY
-        )
-        self._steady_kernel: _kernel.Cascade | None = (
-            None if busy else cast(Any, self._layers[0].cascade)
-        )
+    def _choose_short_cut(self) -> None:
+        """Set what `process` hands the kernel, and the frame before which nothing else is due."""
+        layers, due = self._layers, self._schedule and self._schedule.due
+        self._kernel: _kernel.Cascade = cast(Any, layers[0].cascade)
+        self._fade = None if due else kernel_fade(layers)
+        if self._backend == SCIPY or (self._position == 0 and self._plan.settled):
+            self._next_event = 0
+        elif self._fade:
+            self._next_event = min(layers[1].fade_end, self._position + _FRAMES_A_CATCH_UP)
+        elif len(layers) > 1 or self._waiting:
+            self._next_event = 0
+        else:
+            self._next_event = due.frame if due else sys.maxsize

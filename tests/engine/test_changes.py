@@ -122,9 +122,10 @@ def test_updates_during_a_fade_wait_for_its_end_and_the_latest_wins():
     assert dbfs(y - expected) <= -140
 
 
-def test_an_update_can_wait_for_longer_than_the_history_lasts():
+@pytest.mark.parametrize("size", [128, 1 << 30])
+def test_an_update_can_wait_for_longer_than_the_history_lasts(size):
     x, processor = low_tones(10), Processor(Config(stages=[HIGH], fade_ms=4000), RATE, 1)
-    y = run(processor, x, updates={RATE: Gain(gain_db=0), RATE + 1: LOW})
+    y = run(processor, x, (size,), {RATE: Gain(gain_db=0), RATE + 1: LOW})
     assert dbfs((y - always_running(LOW, x))[9 * RATE + 1 :]) <= -140
 
 
@@ -159,6 +160,8 @@ def test_changes_give_the_same_bits_for_every_block_size(dtype):
         for sizes in [(1 << 30,), (128,), (1, 0, 7, 333)]
     )
     assert all(np.array_equal(y, whole) for y in cut)
+    strided = run(Processor(HIGH, RATE, 2), np.asfortranarray(x), (128,), updates)
+    assert np.array_equal(strided, whole)
     late = run(Processor(HIGH, RATE, 2), x, updates={at + 1: s for at, s in updates.items()})
     assert not np.array_equal(late, whole)
 

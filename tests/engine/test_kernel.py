@@ -72,6 +72,26 @@ def test_arrays_that_do_not_fit_are_turned_down_untouched(out, history):
 
 
 @pytest.mark.parametrize(
+    "fade",
+    [
+        (cascade(), np.ones(7), 100),
+        (cascade(), np.ones(8), 99),
+        (cascade(), np.ones(8), 101),
+        (cascade(), np.ones(8), -1),
+        (cascade(), np.ones(16, np.float32), 100),
+        (cascade(channels=1), np.ones(8), 100),
+        (np.ones(8), np.ones(8), 100),
+        (cascade(),),
+        5,
+    ],
+)
+def test_a_fade_that_does_not_fit_is_turned_down(fade):
+    x = np.ones((8, 2))
+    assert cascade().process(x, x.copy(), None, 100, fade) == -1
+    assert cascade().process(x, x.copy(), None, 100, (cascade(), np.ones(8), 100)) == 0
+
+
+@pytest.mark.parametrize(
     ("size", "source", "room", "target"),
     [(8, 0, 7, 0), (7, 0, 8, 0), (8, 0, 31, 4), (8, 5, 99, 0), (8, 0, 99, -1)],
 )

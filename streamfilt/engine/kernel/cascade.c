@@ -148,6 +148,13 @@ static void remember(const Cascade *cascade, const Run *run, const double *sampl
     }
 }
 
+static void blend(double *samples, const double *incoming, const double *curve, size_t frames,
+                  size_t channels) {
+    for (size_t frame = 0, i = 0; frame < frames; frame++)
+        for (size_t channel = 0; channel < channels; channel++, i++)
+            samples[i] += (incoming[i] - samples[i]) * curve[frame];
+}
+
 static int holds_doubles(Format format, const void *memory) {
     return format == FLOAT64 && (uintptr_t)memory % sizeof(double) == 0;
 }
@@ -171,7 +178,9 @@ static void run_tile(Cascade *cascade, Run *run, size_t done, size_t frames) {
         Level level = path->measure(in, count);
         merge_level(&run->before, level.peak, level.energy);
     }
+    if (run->incoming) filter_tile(run->incoming, in, run->incoming->tile, frames);
     filter_tile(cascade, in, out, frames);
+    if (run->incoming) blend(out, run->incoming->tile, run->curve + done, frames, cascade->channels);
     if (run->metered) {
         Level level = path->measure(out, count);
         merge_level(&run->after, level.peak, level.energy);
@@ -184,7 +193,8 @@ static void run_tile(Cascade *cascade, Run *run, size_t done, size_t frames) {
 void cascade_run(Cascade *cascade, Run *run) {
     for (size_t done = 0, tiles = 1; done < run->frames; done += cascade->tile_frames, tiles++) {
         run_tile(cascade, run, done, smaller(cascade->tile_frames, run->frames - done));
-        if (tiles % TILES_BETWEEN_FLUSHES == 0) flush_state(cascade);
+        if (tiles % TILES_BETWEEN_FLUSHES && done + cascade->tile_frames < run->frames) continue;
+        flush_state(cascade);
+        if (run->incoming) flush_state(run->incoming);
     }
-    flush_state(cascade);
 }

@@ -111,6 +111,8 @@ typedef struct {
     size_t frames;
     float *history; /* a ring that receives the input, or NULL */
     size_t history_frames, history_start;
+    Cascade *incoming;   /* another cascade of as many channels to fade to, or NULL */
+    const double *curve; /* its weight in each frame */
     int metered; /* must be set for PCM output: the peak decides whether to clip */
     Level before, after;
     size_t clipped, nonfinite;

@@ -124,15 +124,47 @@ static PyObject *set_state(PyObject *self, PyObject *values) {
                (size_t)view.shape[1] == cascade->depth;
     if (fits) cascade_set_state(cascade, view.buf);
     PyBuffer_Release(&view);
-    if (!fits) return refuse("the state must be contiguous float64 of shape (channels, sections, 6)");
+    if (!fits)
+        return refuse("the state must be contiguous float64 of shape (channels, sections, 6)");
     Py_RETURN_NONE;
+}
+
+static int add_history(Run *run, size_t channels, PyObject *ring, Py_buffer *view,
+                       unsigned long long position) {
+    if (view_floats(ring, view, PyBUF_WRITABLE) != FLOAT32 || !holds_frames(view, channels) ||
+        !view->shape[0])
+        return 0;
+    run->history = view->buf;
+    run->history_frames = (size_t)view->shape[0];
+    run->history_start = (size_t)(position % run->history_frames);
+    return 1;
+}
+
+static int add_fade(Run *run, PyObject *self, PyObject *fade, Py_buffer *view,
+                    unsigned long long position) {
+    PyObject *incoming, *curve;
+    unsigned long long start;
+    if (!PyArg_ParseTuple(fade, "O!OK", Py_TYPE(self), &incoming, &curve, &start)) {
+        PyErr_Clear();
+        return 0;
+    }
+    if (cascade_of(incoming)->channels != cascade_of(self)->channels ||
+        view_floats(curve, view, 0) != FLOAT64)
+        return 0;
+    size_t weights = (size_t)view->len / sizeof(double);
+    if (position < start || run->frames > weights || position - start > weights - run->frames)
+        return 0;
+    run->incoming = cascade_of(incoming);
+    run->curve = (const double *)view->buf + (position - start);
+    return 1;
 }
 
 static PyObject *process(PyObject *self, PyObject *const *args, Py_ssize_t count) {
     Cascade *cascade = cascade_of(self);
-    Py_buffer in = {0}, out = {0}, ring = {0};
+    Py_buffer in = {0}, out = {0}, ring = {0}, curve = {0};
     Run run = {0};
-    if (count != 4) return refuse("process takes a block, its output, a history and a position");
+    if (count != 4 && count != 5) return refuse("process takes four arguments, or five");
+    PyObject *history = args[2], *fade = count == 5 ? args[4] : Py_None;
     unsigned long long position = PyLong_AsUnsignedLongLong(args[3]);
     if (position == (unsigned long long)-1 && PyErr_Occurred()) return NULL;
 
@@ -141,24 +173,19 @@ static PyObject *process(PyObject *self, PyObject *const *args, Py_ssize_t count
     int fits = run.in_format != FORMATS && run.out_format == run.in_format &&
                holds_frames(&in, cascade->channels) && holds_frames(&out, cascade->channels) &&
                in.ndim == out.ndim && in.len == out.len && !overlap_in_part(&in, &out);
-    if (fits && args[2] != Py_None) {
-        fits = view_floats(args[2], &ring, PyBUF_WRITABLE) == FLOAT32 &&
-               holds_frames(&ring, cascade->channels) && ring.shape[0] > 0;
-        if (fits) {
-            run.history = ring.buf;
-            run.history_frames = (size_t)ring.shape[0];
-            run.history_start = (size_t)(position % run.history_frames);
-        }
-    }
     if (fits) {
         run.in = in.buf;
         run.out = out.buf;
         run.frames = (size_t)in.shape[0];
-        execute(cascade, &run);
     }
+    fits = fits &&
+           (history == Py_None || add_history(&run, cascade->channels, history, &ring, position)) &&
+           (fade == Py_None || add_fade(&run, self, fade, &curve, position));
+    if (fits) execute(cascade, &run);
     PyBuffer_Release(&in);
     PyBuffer_Release(&out);
     PyBuffer_Release(&ring);
+    PyBuffer_Release(&curve);
     return PyLong_FromSsize_t(fits ? (Py_ssize_t)run.nonfinite : -1);
 }
 
