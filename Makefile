@@ -11,7 +11,7 @@ demo: .venv/.core
 
 panel: .venv/.control
 	$(BIN)/streamfilt live --config configs/voice.toml --input samples/voice.wav \
-		--output $(or $(OUTPUT),none) --control $(or $(PORT),8080)
+		--output "$(or $(OUTPUT),none)" --control $(or $(PORT),8080)
 
 test: test-tools
 	$(BIN)/python -m pytest $(ARGS)

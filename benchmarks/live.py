@@ -21,8 +21,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from tests.live.rig import JackRig, wait_until
+from tests.live.rig import JackRig
 from tests.live.support import Command, audio_process, noise
+from tests.support import wait_until
 
 RATE, BLOCK = 48000, 128
 PLAYERS = [sys.executable, "-m", "benchmarks.live_players"]

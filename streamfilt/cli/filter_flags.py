@@ -43,6 +43,11 @@ class FilterFlags(NamedTuple):
     def given(self) -> bool:
         return self.path is not None or bool(self.changes)
 
+    def require(self) -> None:
+        if not self.given:
+            message = "no filter is given; add --cutoff HZ, or --config FILE"
+            raise click.UsageError(message, click.get_current_context())
+
     def load(self) -> Config:
         """Read the file afresh and apply the flags. With neither, the config has no stages."""
         config = Config() if self.path is None else load_config(self.path)

@@ -57,10 +57,7 @@ def command(
       streamfilt live --config configs/voice.toml --output none --record take.wav
       streamfilt live --cutoff 80 --input samples/voice.wav --output none --control 8080
     """
-    if not filter_flags.given:
-        raise click.UsageError(
-            "no filter is given; add --cutoff HZ, or --config FILE", click.get_current_context()
-        )
+    filter_flags.require()
     options["input_file" if source and _names_a_file(source) else "input"] = source
     with suppress(_Terminated):
         _run(filter_flags, control, options)

@@ -70,8 +70,7 @@ def command(
       arecord -f dat | streamfilt process - -o - --cutoff 80 | aplay
     """
     context = click.get_current_context()
-    if not filter_flags.given:
-        raise click.UsageError("no filter is given; add --cutoff HZ, or --config FILE", context)
+    filter_flags.require()
     request = Request(**options).checked()
     output = {"encoding": encoding, "dither": dither, "on_clip": on_clip}
     config = filter_flags.load().patch_section(

@@ -10,9 +10,9 @@ import psutil
 import pytest
 import soundfile
 
-from tests.live.rig import NEEDS, JackRig, wait_until
+from tests.live.rig import NEEDS, JackRig
 from tests.live.support import Command, assert_plays, audio_process, is_alive, noise, offline
-from tests.support import COMMAND, ROOT, streamfilt
+from tests.support import COMMAND, ROOT, streamfilt, wait_until
 
 on_rig = pytest.mark.needs(*NEEDS)
 

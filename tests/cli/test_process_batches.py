@@ -11,8 +11,7 @@ import pytest
 
 from streamfilt import Highpass, process_batch
 from tests.files.folders import contents, long_recording, names, record, running, unfinished
-from tests.live.rig import wait_until
-from tests.support import COMMAND, streamfilt
+from tests.support import COMMAND, streamfilt, wait_until
 
 BATCH = ["process", "in", "-o", "out", "--cutoff", "80"]
 

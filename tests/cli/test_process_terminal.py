@@ -10,7 +10,7 @@ from contextlib import suppress
 import pytest
 
 from tests.files.folders import long_recording, record, running, unfinished
-from tests.live.rig import wait_until
+from tests.support import wait_until
 
 # Slow enough, on any machine and with either back end, for the bar to come up.
 SLOW = ["--cutoff", 80, "--order", 32, "--encoding", "pcm8"]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import signal
 
-from tests.live.rig import wait_until
+from tests.support import wait_until
 
 TONE_HZ = 100
 

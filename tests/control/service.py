@@ -16,8 +16,7 @@ import httpx
 
 from streamfilt import Highpass, LiveFilter
 from streamfilt.control import ControlServer
-from tests.live.rig import wait_until
-from tests.support import COMMAND, ROOT
+from tests.support import COMMAND, ROOT, wait_until
 
 VOICE = ROOT / "samples" / "voice.wav"
 ON_FILE = ("--input", VOICE, "--output", "none")

@@ -7,7 +7,7 @@ from scipy import signal
 
 from streamfilt import load_config
 from tests.control.service import ON_FILE, VOICE, running
-from tests.live.rig import wait_until
+from tests.support import wait_until
 
 NOTCH = {"type": "notch", "frequency_hz": 50}
 

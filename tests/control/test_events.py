@@ -9,7 +9,7 @@ import pytest
 from streamfilt import Highpass
 from streamfilt.control import connections, events
 from tests.control.service import serving
-from tests.live.rig import wait_until
+from tests.support import wait_until
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 
 from streamfilt.control import connections, server
 from tests.control.service import serving
-from tests.live.rig import wait_until
+from tests.support import wait_until
 
 CHANGE = {"cutoff_hz": 999}
 

@@ -25,7 +25,8 @@ from tests.control.operating import (
     wait_to_hear,
 )
 from tests.control.service import ON_RIG, VOICE, chromium, looping, running, serving
-from tests.live.rig import NEEDS, JackRig, wait_until
+from tests.live.rig import NEEDS, JackRig
+from tests.support import wait_until
 
 pytestmark = pytest.mark.needs("chromium", *NEEDS)
 expect.set_options(timeout=30_000)

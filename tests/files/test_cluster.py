@@ -15,7 +15,7 @@ import pytest
 from streamfilt import Config, Highpass, Output, StreamfiltError, UsageError, process_batch
 from streamfilt.files import cluster as cluster_module
 from tests.files.folders import contents, long_recording, names, record, running, unfinished
-from tests.live.rig import wait_until
+from tests.support import wait_until
 
 CONFIG = Config(stages=[Highpass(cutoff_hz=80)], output=Output(encoding="pcm16"))
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

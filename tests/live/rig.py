@@ -16,25 +16,15 @@ import signal
 import subprocess
 import tempfile
 import threading
-import time
 import uuid
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
+from tests.support import wait_until
+
 NEEDS = ("jackd", "libportaudio")
-
-
-def wait_until(condition, timeout_s=30):
-    """Poll until `condition()` is true, and return what it gave."""
-    deadline = time.monotonic() + timeout_s
-    while not (result := condition()):
-        if time.monotonic() > deadline:
-            code = condition.__code__
-            raise TimeoutError(f"still waiting at {code.co_filename}:{code.co_firstlineno}")
-        time.sleep(0.01)
-    return result
 
 
 class Take:

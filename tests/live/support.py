@@ -10,8 +10,7 @@ from streamfilt import Processor
 from streamfilt.live.callback import Callback
 from streamfilt.live.protocol import Format
 from streamfilt.live.shared import SharedAudio
-from tests.live.rig import wait_until
-from tests.support import COMMAND
+from tests.support import COMMAND, wait_until
 
 ON_RIG = {"input": "rig", "output": "rig"}
 

@@ -7,8 +7,9 @@ import pytest
 from scipy import signal
 
 from streamfilt import Config, DesignError, DeviceError, Gain, Highpass, LiveFilter, UsageError
-from tests.live.rig import NEEDS, JackRig, wait_until
+from tests.live.rig import NEEDS, JackRig
 from tests.live.support import ON_RIG, assert_plays, audio_process, is_alive, noise, offline
+from tests.support import wait_until
 
 pytestmark = pytest.mark.needs(*NEEDS)
 

@@ -5,8 +5,9 @@ import pytest
 import soundfile
 
 from streamfilt import Config, DeviceError, FileError, Highpass, LiveFilter, UsageError
-from tests.live.rig import NEEDS, wait_until
+from tests.live.rig import NEEDS
 from tests.live.support import audio_process, noise, offline
+from tests.support import wait_until
 
 
 @pytest.mark.parametrize("frames", [7, 13001])

@@ -7,8 +7,9 @@ import soundfile
 from streamfilt import Config, DeviceError, FileError, Highpass, LiveFilter, Output, UsageError
 from streamfilt.files.wav.growing import GrowingWav
 from streamfilt.live import recorder
-from tests.live.rig import NEEDS, wait_until
+from tests.live.rig import NEEDS
 from tests.live.support import ON_RIG, assert_plays, audio_process, noise, offline
+from tests.support import wait_until
 
 HIGHPASS = Highpass(cutoff_hz=200)
 

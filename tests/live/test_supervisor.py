@@ -5,8 +5,9 @@ import soundfile
 
 from streamfilt import DesignError, Highpass, LiveFilter
 from streamfilt.live.process import list_devices
-from tests.live.rig import NEEDS, wait_until
+from tests.live.rig import NEEDS
 from tests.live.support import ON_RIG, assert_plays, audio_process, is_alive
+from tests.support import wait_until
 
 pytestmark = pytest.mark.needs(*NEEDS)
 

@@ -4,7 +4,7 @@ from streamfilt import load_config
 from streamfilt.live.protocol import Format
 from streamfilt.live.settings import Settings
 from streamfilt.live.watcher import ConfigWatcher
-from tests.live.rig import wait_until
+from tests.support import wait_until
 
 
 def text(cutoff_hz, more=""):
