@@ -76,13 +76,15 @@ static void filter_remainder(const Path *path, Pass pass, size_t used) {
         }
 }
 
-static void filter_tile(Cascade *cascade, const double *in, double *out, size_t frames) {
+static void filter_tile(Cascade *cascade, const double *in, double *out, size_t frames,
+                        Upcoming *upcoming) {
     size_t step = frames_per_vector(cascade->form), channels = cascade->channels;
     size_t remainder = frames % step * channels;
     Pass pass = {.form = cascade->form, .vectors = frames / step, .stride = step * channels};
     if (!cascade->depth && in != out) memcpy(out, in, frames * channels * sizeof *out);
     for (size_t done = 0; done < cascade->depth; done += 2) {
         pass.count = (int)smaller(2, cascade->depth - done);
+        pass.upcoming = done ? NULL : upcoming;
         const double *from = done ? cascade->tile : in;
         double *to = done + 2 < cascade->depth ? cascade->tile : out;
         for (size_t group = 0; group < cascade->groups; group++) {
@@ -155,6 +157,22 @@ static void blend(double *samples, const double *incoming, const double *curve, 
             samples[i] += (incoming[i] - samples[i]) * curve[frame];
 }
 
+static Upcoming upcoming_memory(const Cascade *cascade, const Run *run, size_t frame) {
+    size_t in = sample_bytes(run->in_format), out = sample_bytes(run->out_format);
+    size_t sample = frame * cascade->channels;
+    Upcoming upcoming = {
+        {(uintptr_t)run->in + sample * in, (uintptr_t)run->out + sample * out,
+         (uintptr_t)cascade->tile},
+        {in, out, 0},
+    };
+    if (run->history) {
+        size_t at = (run->history_start + frame) % run->history_frames;
+        upcoming.address[2] = (uintptr_t)(run->history + at * cascade->channels);
+        upcoming.sample_bytes[2] = sizeof(float);
+    }
+    return upcoming;
+}
+
 static int holds_doubles(Format format, const void *memory) {
     return format == FLOAT64 && (uintptr_t)memory % sizeof(double) == 0;
 }
@@ -178,9 +196,11 @@ static void run_tile(Cascade *cascade, Run *run, size_t done, size_t frames) {
         Level level = path->measure(in, count);
         merge_level(&run->before, level.peak, level.energy);
     }
-    if (run->incoming) filter_tile(run->incoming, in, run->incoming->tile, frames);
-    filter_tile(cascade, in, out, frames);
-    if (run->incoming) blend(out, run->incoming->tile, run->curve + done, frames, cascade->channels);
+    if (run->incoming) filter_tile(run->incoming, in, run->incoming->tile, frames, NULL);
+    Upcoming upcoming = upcoming_memory(cascade, run, done + frames);
+    filter_tile(cascade, in, out, frames, done + frames < run->frames ? &upcoming : NULL);
+    if (run->incoming)
+        blend(out, run->incoming->tile, run->curve + done, frames, cascade->channels);
     if (run->metered) {
         Level level = path->measure(out, count);
         merge_level(&run->after, level.peak, level.energy);

@@ -50,6 +50,15 @@ typedef enum {
     LITERAL, /* the same, with every operation in the order of scipy.signal.sosfilt */
 } Form;
 
+/* Memory that the next tile will use: its input, its output and its place in the history. The
+ * filter loops leave the memory bus idle, so they ask for it as they go. These are numbers and
+ * not pointers, since they run past the buffers' ends, which a prefetch may. */
+enum { STREAMS = 3 };
+typedef struct {
+    uintptr_t address[STREAMS];
+    size_t sample_bytes[STREAMS];
+} Upcoming;
+
 /* One or two sections, run over up to four neighbouring channels of interleaved samples. */
 typedef struct {
     Form form;
@@ -60,6 +69,7 @@ typedef struct {
     double *out;
     size_t vectors;
     size_t stride; /* samples from one vector to the next */
+    Upcoming *upcoming; /* or NULL; moved on by as many samples as the pass filters */
 } Pass;
 
 /* In the machine's byte order. `_kernel.FORMATS` lists them in this order. */

@@ -112,14 +112,25 @@ INLINE void advance(Form form, int width, int sections, Registers *r, const doub
     EACH(i, count) store(out + i * stride, x[i], width);
 }
 
+INLINE void prefetch(Upcoming *upcoming, int samples) {
+    EACH(i, STREAMS) {
+        uintptr_t address = upcoming->address[i];
+        size_t bytes = upcoming->sample_bytes[i];
+        EACH(line, samples / 8) PREFETCH(address + line * 8 * bytes); /* Eight doubles a line. */
+        upcoming->address[i] = address + samples * bytes;
+    }
+}
+
 INLINE void filter_sections(Form form, int width, int sections, const Pass *pass) {
     const double *in = pass->in;
     double *out = pass->out;
     size_t stride = pass->stride, at = 0, left = pass->vectors;
     Registers r[2];
     EACH(i, sections) fetch(r + i, pass->sections + i);
-    for (; left >= BATCH; left -= BATCH, at += BATCH * stride)
+    for (; left >= BATCH; left -= BATCH, at += BATCH * stride) {
+        if (pass->upcoming) prefetch(pass->upcoming, BATCH * width);
         advance(form, width, sections, r, in + at, out + at, stride, BATCH);
+    }
     for (; left; left--, at += stride)
         advance(form, width, sections, r, in + at, out + at, stride, 1);
     EACH(i, sections) put_back(r + i, pass->sections + i);

@@ -4,9 +4,11 @@
 #ifdef _MSC_VER
 #define INLINE static __forceinline TARGET
 #define UNROLL
+#define PREFETCH(address) ((void)(address))
 #else
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define UNROLL _Pragma("GCC unroll 16")
+#define PREFETCH(address) __builtin_prefetch((const void *)(address))
 #endif
 
 /* A loop of constant length, unrolled so that the arrays it indexes can live in registers. */
