@@ -12,6 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import psutil
 import speed_blocks
 import speed_files
 from paired import Table
@@ -30,11 +31,15 @@ def main() -> int:
 
     print(f"streamfilt {streamfilt.__version__}, {backend_description()}, {os.cpu_count()} cores")
     table = Table()
+    psutil.cpu_times_percent()
     if options.only != "files":
         speed_blocks.measure(table)
     if options.only != "blocks":
         with tempfile.TemporaryDirectory(prefix="streamfilt-bench-") as folder:
             speed_files.measure(table, Path(folder), options.rounds)
+    # On a virtual machine, neighbours slow each side by different amounts.
+    if stolen := getattr(psutil.cpu_times_percent(), "steal", 0):
+        print(f"\nCPU time taken away by a hypervisor: {stolen:.0f}%")
     if table.missed:
         print(f"\nMissed: {'; '.join(table.missed)}")
     return bool(table.missed)

@@ -79,8 +79,7 @@ def command(
       streamfilt design --cutoff 80 --compare-orders 2,4,8 --plot orders.png
       streamfilt design --config configs/voice.toml --rate 44100 --format sox
     """
-    if not filter_flags.given:
-        raise click.UsageError("choose a filter, with --cutoff HZ, --config FILE or --passband HZ.")
+    filter_flags.require()
     if explained and target != "table":
         raise click.UsageError(f"--explain would spoil --format {target}; use one at a time.")
     if orders and plot is None:

@@ -30,9 +30,6 @@ class Callback:
         self._counters, self._input, self._output = shared.counters, shared.input, shared.output
         rise = np.linspace(0, np.pi / 2, round(FADE_IN_S * sample_rate), dtype=np.float32)
         self._fade_in = np.sin(rise)[:, np.newaxis] ** 2
-        # Touch every page now, so that the audio thread meets no page fault.
-        self._input.fill(0)
-        self._output.fill(0)
 
     @property
     def has_begun(self) -> bool:

@@ -42,6 +42,9 @@ class SharedAudio:
                 os.ftruncate(int(handle), size)
             memory = mmap.mmap(int(handle), size)
         rings = np.frombuffer(memory, np.float32, offset=_COUNTER_BYTES)
+        # Both sides open this before the stream starts. Touching every page now spares the audio
+        # thread its page faults, and the parent a size that creeps up as it reads.
+        rings.fill(0)
         self.counters = memoryview(memory)[:_COUNTER_BYTES].cast("q")
         self.input: Samples
         self.output: Samples

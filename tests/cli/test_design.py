@@ -151,7 +151,7 @@ def test_what_coefficients_cannot_carry_is_pointed_out(design, tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("", "choose a filter"),
+        ("", "no filter is given"),
         ("--cutoff 80 --rate 0", "--rate is"),
         ("--cutoff 80 --rate nan", "--rate is"),
         ("--config chain.toml --rate 150", "chain.toml: stage 1: cutoff_hz is 80"),
