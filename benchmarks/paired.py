@@ -8,7 +8,6 @@ Timer = Callable[[], float]
 
 def paired(ours: Timer, peer: Timer, rounds: int) -> tuple[float, float, float]:
     """Median seconds of each side, and the median of peer / ours, timing them in turns."""
-    ours(), peer()
     times = [(ours(), peer()) for _ in range(rounds)]
     ratio = statistics.median(theirs / mine for mine, theirs in times)
     return statistics.median(t[0] for t in times), statistics.median(t[1] for t in times), ratio

@@ -142,7 +142,8 @@ def measure(table: Table, folder: Path, rounds: int) -> None:
     for work, subtype in ("Ten minutes, 24-bit", "PCM_24"), ("Ten minutes, float", "FLOAT"):
         bench.long_file(work, make_noise(source, 10 * MINUTE, subtype), subtype)
 
-    bench.long_file("One hour", make_noise(source, HOUR), "PCM_16", 5)
+    make_noise(source, HOUR)
+    table.speedup("One hour", "SoX", bench.against(source, sox(source, bench.theirs)), 5)
     copy = timer(["cp", "--reflink=never", source, bench.theirs], bench.theirs)
     bench.share("One hour", source, "`cp`", copy, rounds)
 

@@ -81,18 +81,20 @@ static void filter_tile(Cascade *cascade, const double *in, double *out, size_t 
     size_t step = frames_per_vector(cascade->form), channels = cascade->channels;
     size_t remainder = frames % step * channels;
     Pass pass = {.form = cascade->form, .vectors = frames / step, .stride = step * channels};
+    int wide = cascade->form == DIRECT && cascade->path->filter_wide;
     if (!cascade->depth && in != out) memcpy(out, in, frames * channels * sizeof *out);
     for (size_t done = 0; done < cascade->depth; done += 2) {
         pass.count = (int)smaller(2, cascade->depth - done);
         pass.upcoming = done ? NULL : upcoming;
         const double *from = done ? cascade->tile : in;
         double *to = done + 2 < cascade->depth ? cascade->tile : out;
-        for (size_t group = 0; group < cascade->groups; group++) {
-            pass.width = (int)smaller(LANES, channels - group * LANES);
-            pass.sections = cascade->sections + group * cascade->depth + done;
-            pass.in = from + group * LANES;
-            pass.out = to + group * LANES;
-            cascade->path->filter(&pass);
+        for (size_t first = 0; first < channels; first += (size_t)pass.width) {
+            pass.width = (int)smaller(wide ? 2 * LANES : LANES, channels - first);
+            pass.sections = cascade->sections + first / LANES * cascade->depth + done;
+            pass.in = from + first;
+            pass.out = to + first;
+            if (pass.width <= LANES) cascade->path->filter(&pass);
+            else cascade->path->filter_wide(&pass, pass.sections + cascade->depth);
         }
         if (remainder) {
             pass.in += pass.vectors * pass.stride;

@@ -3,6 +3,7 @@
  *   module.c    the Python binding: checks every buffer, releases the GIL
  *   cascade.c   walks a block in tiles that stay in the first-level cache
  *   sections.h  the filter loops, with their mathematics
+ *   wide.h      one of them again, on the eight lanes of AVX-512
  *   samples.h   the loops that decode, inspect and encode samples
  *   vector.h    four doubles, in AVX2 or in plain C
  *   path_*.c    those loops, compiled once for each instruction set
@@ -93,6 +94,8 @@ static inline void merge_level(Level *level, double peak, double energy) {
 typedef struct {
     const char *name;
     void (*filter)(const Pass *pass);
+    /* NULL, or the direct form for up to eight channels; `high` has the fifth's sections on. */
+    void (*filter_wide)(const Pass *pass, Section *high);
     void (*decode)(Format format, const char *bytes, double *samples, size_t count);
     void (*encode)(Format format, const double *samples, char *bytes, size_t count);
     int (*all_finite)(const double *samples, size_t count);

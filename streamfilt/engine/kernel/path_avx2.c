@@ -9,5 +9,5 @@
 #include "samples.h"
 #include "sections.h"
 
-DEFINE_PATH(avx2);
+DEFINE_PATH(avx2, NULL);
 #endif

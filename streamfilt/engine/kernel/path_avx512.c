@@ -1,5 +1,5 @@
-/* The loops for AVX-512. The filter keeps its four lanes, since look-ahead over eight costs more
- * operations a sample; it gains 32 registers, and the sample loops gain the full width. */
+/* The loops for AVX-512. Mono and stereo keep their four lanes, since look-ahead over eight costs
+ * more operations a sample; they gain 32 registers. */
 #include "kernel.h"
 
 #if HAVE_X86_PATHS
@@ -9,6 +9,7 @@
 
 #include "samples.h"
 #include "sections.h"
+#include "wide.h"
 
-DEFINE_PATH(avx512);
+DEFINE_PATH(avx512, filter_wide);
 #endif

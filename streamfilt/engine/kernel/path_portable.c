@@ -5,4 +5,4 @@
 #include "samples.h"
 #include "sections.h"
 
-DEFINE_PATH(portable);
+DEFINE_PATH(portable, NULL);

@@ -92,5 +92,5 @@ static TARGET Level measure(const double *samples, size_t count) {
     return level;
 }
 
-#define DEFINE_PATH(name) \
-    const Path path_##name = {#name, filter, decode, encode, all_finite, measure}
+#define DEFINE_PATH(name, filter_wide) \
+    const Path path_##name = {#name, filter, filter_wide, decode, encode, all_finite, measure}
