@@ -2,7 +2,8 @@
 
 The filter is a Butterworth highpass of order 4 at 80 Hz, on noise at 48 kHz; files are stereo
 16-bit WAV unless a row says otherwise. Each pair is first checked to give the same audio.
-The file part needs SoX, FFmpeg and 4 GB of temporary space.
+The file part needs SoX, FFmpeg and 4 GB of temporary space; ten-hours runs only when named, and
+needs 7 GB.
 """
 
 import argparse
@@ -23,8 +24,8 @@ from streamfilt.engine import backend_description
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["blocks", "files"])
-    parser.add_argument("--rounds", type=int, default=5, help="pairs of runs for each command")
+    parser.add_argument("--only", choices=["blocks", "files", "ten-hours"])
+    parser.add_argument("--rounds", type=int, default=3, help="pairs of runs for each command")
     options = parser.parse_args()
     # An installed wheel has its bytecode compiled; a checkout may not.
     compileall.compile_dir(Path(streamfilt.__file__).parent, quiet=1)
@@ -32,11 +33,13 @@ def main() -> int:
     print(f"streamfilt {streamfilt.__version__}, {backend_description()}, {os.cpu_count()} cores")
     table = Table()
     psutil.cpu_times_percent()
-    if options.only != "files":
+    if options.only in (None, "blocks"):
         speed_blocks.measure(table)
-    if options.only != "blocks":
-        with tempfile.TemporaryDirectory(prefix="streamfilt-bench-") as folder:
+    with tempfile.TemporaryDirectory(prefix="streamfilt-bench-") as folder:
+        if options.only in (None, "files"):
             speed_files.measure(table, Path(folder), options.rounds)
+        if options.only == "ten-hours":
+            speed_files.ten_hours(table, Path(folder))
     # On a virtual machine, neighbours slow each side by different amounts.
     if stolen := getattr(psutil.cpu_times_percent(), "steal", 0):
         print(f"\nCPU time taken away by a hypervisor: {stolen:.0f}%")

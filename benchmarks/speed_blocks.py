@@ -13,7 +13,7 @@ from scipy.signal import sosfilt
 from streamfilt import Highpass, Processor, design_filter
 from streamfilt.engine.backends import KERNEL_PATHS
 
-RATE, FRAMES, ROUNDS = 48000, 65536, 31
+RATE, FRAMES, ROUNDS = 48000, 65536, 151
 
 
 def timer(call: Callable[[], object], repeats: int) -> Timer:

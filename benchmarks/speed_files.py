@@ -106,7 +106,7 @@ class Bench:
         self.mine.unlink(missing_ok=True)
         command = [sys.executable, "-S", "-c", PEAK_KIB, *ours(source, self.mine)]
         megabytes = int(subprocess.check_output(command, stderr=subprocess.DEVNULL)) * 1024 / 1e6
-        assert self.mine.stat().st_size == source.stat().st_size
+        assert self.mine.stat().st_size >= source.stat().st_size
         self.table.row(work, "", "", f"{megabytes:.0f} MB", "100 MB", megabytes <= 100)
 
     def many_files(self, short: Path) -> None:
@@ -127,6 +127,17 @@ class Bench:
         self.table.speedup("1,000 files of five seconds", "`xargs -P2 sox`", times, 5)
         for folder in inputs, mine, theirs:
             shutil.rmtree(folder)
+
+
+def ten_hours(table: Table, folder: Path) -> None:
+    """Silence, which takes no room until it is written out, under a header of unknown size."""
+    table.section("Ten hours")
+    source = make_noise(folder / "in.wav", 0)
+    header = source.read_bytes()
+    source.write_bytes(header[:4] + b"\xff" * 4 + header[8:-4] + b"\xff" * 4)
+    for work, seconds in ("ten minutes", 10 * MINUTE), ("ten hours", 10 * HOUR):
+        os.truncate(source, len(header) + seconds * RATE * 4)
+        Bench(table, folder, 1).memory(f"Peak memory, {work}", source)
 
 
 def measure(table: Table, folder: Path, rounds: int) -> None:

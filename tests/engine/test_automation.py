@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import signal
 
 from streamfilt import Bandpass, Config, DesignError, Gain, Highpass, Processor
@@ -155,3 +157,25 @@ def test_an_update_joins_new_automation_at_the_streams_time():
     y = run(Processor(BASE, RATE, 1), x, updates={RATE + 5: SWEEP})
     assert click_dbfs(y) <= -120
     assert dbfs((y - Processor(SWEEP, RATE, 1).process(x))[RATE + 2500 :]) <= -130
+
+
+CHOICES = [
+    BUSY,
+    automated(entry(0.01, over_s=0.1, cutoff_hz=900), entry(0.2, enabled=False), fade_ms=150),
+    automated(entry(0.05, order=1), fade_ms=0),
+    automated(fade_ms=120),
+    Highpass(cutoff_hz=500, order=3),
+    Gain(gain_db=-3),
+]
+
+
+@settings(max_examples=60)
+@given(
+    first=st.sampled_from(CHOICES),
+    updates=st.dictionaries(st.integers(0, 14_999), st.sampled_from(CHOICES), max_size=6),
+    sizes=st.lists(st.integers(0, 1500), max_size=4),
+)
+def test_any_mix_of_updates_and_automation_is_the_same_for_every_block_size(first, updates, sizes):
+    x = noise(15_000)
+    whole = run(Processor(first, RATE, 2), x, updates=updates)
+    assert np.array_equal(run(Processor(first, RATE, 2), x, [*sizes, 240], updates), whole)
