@@ -4,6 +4,7 @@ import ctypes.util
 import functools
 import os
 import shutil
+import signal
 
 import pytest
 from hypothesis import settings
@@ -13,6 +14,10 @@ settings.load_profile("seeded")
 
 # Commands must buffer their output as they do for users, or a missing flush would go unseen.
 os.environ.pop("PYTHONUNBUFFERED", None)
+
+# Started with & or nohup, the suite would hand ignored signals on to the commands that it stops.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @functools.cache
