@@ -51,6 +51,7 @@ def _linkwitz_riley(order: int) -> Prototype:
 
 
 @lru_cache(maxsize=256)
+@np.errstate(all="ignore")  # Absurd levels give NaN or infinity, which fail the checks below.
 def _scipy_factors(shape: Shape) -> tuple[Factor, ...]:
     """SciPy's prototype, in which 1 rad/s is the end of the ripple if there is any."""
     from scipy import signal
@@ -76,10 +77,9 @@ def _elliptic_roots(order: int, ripple_db: float, floor_db: float) -> tuple[Comp
     """At a high order with a shallow floor, SciPy's result is silently wrong: so measure it."""
     from scipy import signal
 
-    with np.errstate(all="ignore"):  # Absurd levels give NaN, which fails the test too.
-        zeros, poles, gain = signal.ellipap(order, ripple_db, floor_db)
-        passband = 1 - np.geomspace(1e-15, 1, 4000)  # The ripples crowd towards the edge.
-        levels = decibels(signal.freqs_zpk(zeros, poles, gain, passband)[1])
+    zeros, poles, gain = signal.ellipap(order, ripple_db, floor_db)
+    passband = 1 - np.geomspace(1e-15, 1, 4000)  # The ripples crowd towards the edge.
+    levels = decibels(signal.freqs_zpk(zeros, poles, gain, passband)[1])
     if not -ripple_db - TOLERANCE_DB <= levels.min() <= levels.max() <= TOLERANCE_DB:
         raise FloatingPointError("the prototype misses its ripple")
     return zeros, poles

@@ -17,6 +17,7 @@ from streamfilt.live.status import Reporter
 _SLOW_S = 2.0
 _MAX_WAITING_BYTES = 64 << 20
 _FINISH_S = 0.8
+_RESUMED_S = 0.5  # A nearly full disk takes one short write, and refuses the next.
 
 
 class _Part:
@@ -127,6 +128,7 @@ class Recorder:
                 self._report("error", f"{self._part.path} lacks its end: the disk is too slow")
 
     def _run(self) -> None:
+        written_s = 0.0  # Since the last failure.
         while item := self._queue.get():
             audio, samples = item
             try:
@@ -134,6 +136,7 @@ class Recorder:
                     self._begin_next_part(audio)
                 self._part.write(samples)
             except OSError as problem:
+                written_s = 0.0
                 if self.recording:
                     self.recording = None
                     self._report(
@@ -142,9 +145,12 @@ class Recorder:
                         "and the recording resumes when it can",
                     )
             else:
-                if not self.recording:
-                    self._report("info", f"recording to {self._part.path} again")
-                self.recording = str(self._part.path)
+                written_s += len(samples) / audio.sample_rate
+                if self.recording:
+                    self.recording = str(self._part.path)
+                elif written_s >= _RESUMED_S:
+                    self.recording = str(self._part.path)
+                    self._report("info", f"recording to {self.recording} again")
             self._done_bytes += samples.nbytes
         self.recording = None
         self._finish(self._part)

@@ -7,6 +7,7 @@ import soundfile
 from streamfilt import Config, DeviceError, FileError, Highpass, LiveFilter, Output, UsageError
 from streamfilt.files.wav.growing import GrowingWav
 from streamfilt.live import recorder
+from streamfilt.live.protocol import Format
 from tests.live.rig import NEEDS
 from tests.live.support import ON_RIG, assert_plays, audio_process, noise, offline
 from tests.support import wait_until
@@ -80,3 +81,21 @@ def test_a_recording_replaces_a_file_only_when_asked_and_never_its_input(take, t
         wait_until(lambda: soundfile.info(take).frames >= 1000)
     assert soundfile.info(take).subtype == "PCM_24"
     np.testing.assert_array_equal(soundfile.read(take, 1000)[0], soundfile.read(source, 1000)[0])
+
+
+def test_a_nearly_full_disk_is_reported_once_until_it_has_room_again(take, monkeypatch):
+    outcomes, write, said = iter([False, True] * 3 + [True] * 10), GrowingWav.write, []
+
+    def now_and_then(*call):
+        if not next(outcomes):
+            raise OSError(28, "No space left on device")
+        write(*call)
+
+    recording = recorder.Recorder(take, False, None, Output(), lambda level, _: said.append(level))
+    recording.start(Format(48000, 2))
+    monkeypatch.setattr(GrowingWav, "write", now_and_then)
+    for _ in range(16):
+        recording.add(Format(48000, 2), noise(4800), 0)
+    wait_until(lambda: "info" in said)
+    recording.stop()
+    assert said == ["error", "info"]
