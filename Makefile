@@ -4,7 +4,7 @@ BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard streamfilt/engine/kernel/*)
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo panel test lint sanitize check-install test-lowest bench pictures test-tools
+.PHONY: demo panel test lint sanitize check-install test-lowest bench fuzz pictures test-tools
 
 demo: .venv/.core
 	@$(BIN)/python scripts/demo.py
@@ -32,6 +32,10 @@ test-lowest: test-tools
 
 bench: test-tools
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+fuzz: .venv/.all
+	$(PIP_INSTALL) atheris
+	$(BIN)/python scripts/fuzz_wav.py $(or $(ARGS),--seconds 180)
 
 pictures: test-tools
 	for name in designs change panel; do $(BIN)/python -m scripts.draw_$$name || exit; done
