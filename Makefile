@@ -3,8 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard streamfilt/engine/kernel/*)
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --dist worksteal
 
-.PHONY: demo panel test lint sanitize check-install test-lowest bench fuzz pictures test-tools
+.PHONY: demo panel test test-slow test-all lint sanitize check-install test-lowest bench fuzz pictures test-tools
 
 demo: .venv/.core
 	@$(BIN)/python scripts/demo.py
@@ -14,7 +15,12 @@ panel: .venv/.control
 		--output "$(or $(OUTPUT),none)" --control $(or $(PORT),8080)
 
 test: test-tools
-	$(BIN)/python -m pytest $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: test-tools
+	$(PYTEST) -m slow $(ARGS)
+
+test-all: test test-slow
 
 lint: .venv/.all
 	$(BIN)/ruff check .

@@ -21,6 +21,8 @@ def pytest_configure(config):
         PIPEWIRE_REMOTE=f"{empty.name}/absent",
         JACK_DEFAULT_SERVER="streamfilt-tests-absent",
         JACK_NO_START_SERVER="1",
+        # Tests run side by side, and OpenBLAS's threads spin on every core.
+        OPENBLAS_NUM_THREADS="1",
         # `make test` puts a PulseAudio server beside the interpreter.
         PATH=os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]]),
     )

@@ -29,6 +29,7 @@ else
     program jackd jackd2
     program sox sox
     program ffmpeg ffmpeg
+    program flac flac
     program chromium chromium
     program espeak-ng espeak-ng
     program pipewire pipewire

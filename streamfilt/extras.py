@@ -11,6 +11,7 @@ _MODULES = {
     "plot": ("matplotlib",),
     "control": ("fastapi", "uvicorn"),
     "cluster": ("distributed",),
+    "resample": ("samplerate",),
 }
 
 

@@ -9,6 +9,8 @@ import signal
 import pytest
 from hypothesis import settings
 
+from tests.support import NO_SHARED_FOLDER
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -17,7 +19,8 @@ os.environ.pop("PYTHONUNBUFFERED", None)
 
 # Started with & or nohup, the suite would hand ignored signals on to the commands that it stops.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-signal.signal(signal.SIGHUP, signal.SIG_DFL)
+if hasattr(signal, "SIGHUP"):
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @functools.cache
@@ -28,13 +31,16 @@ def _installed(part):
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("posix") and os.name != "posix":
+        pytest.skip("needs a POSIX system")
     for marker in item.iter_markers("needs"):
         if missing := [part for part in marker.args if not _installed(part)]:
             pytest.skip(f"not installed: {', '.join(missing)}")
 
 
 def _fail_a_skip_in_ci(report):
-    if report.skipped and os.environ.get("CI") == "true":
+    in_ci = os.environ.get("CI") == "true"
+    if in_ci and report.skipped and NO_SHARED_FOLDER not in str(report.longrepr):
         report.outcome = "failed"
         report.longrepr = f"a skip is a failure in CI: {report.longrepr}"
     return report
