@@ -8,6 +8,7 @@ from streamfilt.config.document import Config, ConfigLike, as_config, parse_conf
 from streamfilt.config.io_settings import Live, Output, Resample
 from streamfilt.config.loading import decode_json, dump_toml, load_config, load_preset
 from streamfilt.config.stages import (
+    AdaptiveHighpass,
     Bandpass,
     Bandstop,
     Gain,
@@ -15,6 +16,7 @@ from streamfilt.config.stages import (
     Lowpass,
     Notch,
     PassFilter,
+    Sections,
     Stage,
 )
 
@@ -31,6 +33,7 @@ else:
 
 
 __all__ = [
+    "AdaptiveHighpass",
     "Automation",
     "Bandpass",
     "Bandstop",
@@ -45,6 +48,7 @@ __all__ = [
     "Output",
     "PassFilter",
     "Resample",
+    "Sections",
     "Stage",
     "as_config",
     "decode_json",

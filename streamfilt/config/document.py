@@ -12,7 +12,7 @@ from streamfilt.config.io_settings import Live, Output
 from streamfilt.config.limits import MAX_AUTOMATION, MAX_JOBS
 from streamfilt.config.model import Model, SingleTable, TableList, parse
 from streamfilt.config.quantities import MILLISECONDS
-from streamfilt.config.rules import AUTO, Choice, JsonSchema, Number, is_list
+from streamfilt.config.rules import AUTO, Choice, JsonSchema, Number, Switch, is_list
 from streamfilt.config.stages import Stage, stage_list
 from streamfilt.errors import ConfigError, DesignError, Problem
 
@@ -46,13 +46,16 @@ class Config(Model):
     Parameters
     ----------
     stages : sequence of Stage, default ()
-        The filters, applied in order: `Highpass`, `Lowpass`, `Bandpass`, `Bandstop`, `Notch` or
-        `Gain`. With none, audio passes unchanged.
+        The filters, applied in order: `Highpass`, `Lowpass`, `Bandpass`, `Bandstop`, `Notch`,
+        `Gain`, `AdaptiveHighpass` or `Sections`. With none, audio passes unchanged.
     fade_ms : float, default 20
         The length of the crossfade at a change, in ms.
     start : {"rest", "settled"}, default "rest"
         "rest" starts from silence, as `scipy.signal.sosfilt` does. "settled" starts as if the
         first sample had always been there.
+    per_channel : bool, default False
+        Give each channel its own analysis for "auto", and its own moving cutoff. By default, all
+        of a stage's channels share one.
     automation : sequence of Automation, default ()
         Changes at given times in a file or a pipe.
     output : Output, optional
@@ -80,7 +83,7 @@ class Config(Model):
 
     _key_location = "at the top, before the first [table]"
     _ignored_keys = ("$schema",)
-    _omitted_defaults = ("jobs",)
+    _omitted_defaults = ("per_channel", "jobs")
 
     version: Annotated[
         int, _Version("The version of the config format.", least=1, most=VERSION, whole=True)
@@ -95,6 +98,9 @@ class Config(Model):
             get_args(Start),
         ),
     ] = "rest"
+    per_channel: Annotated[
+        bool, Switch("Give each channel its own analysis for auto, and its own moving cutoff.")
+    ] = False
     stages: Annotated[
         tuple[Stage, ...],
         stage_list("The filters, applied in order."),
@@ -133,6 +139,7 @@ class Config(Model):
             version: int = ...,
             fade_ms: float = ...,
             start: Start = ...,
+            per_channel: bool = ...,
             stages: Sequence[Stage | Mapping[str, Any]] = ...,
             automation: Sequence[Automation | Mapping[str, Any]] = ...,
             output: Output | Mapping[str, Any] = ...,

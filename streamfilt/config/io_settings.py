@@ -1,10 +1,12 @@
 """The `[output]` and `[live]` tables."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import GetJsonSchemaHandler, model_validator
 
+from streamfilt.config.faults import shown
 from streamfilt.config.limits import MAX_CHANNELS
 from streamfilt.config.model import Model
 from streamfilt.config.quantities import BIT_RATE, HERTZ, SECONDS
@@ -14,8 +16,11 @@ from streamfilt.config.rules import (
     JsonSchema,
     Number,
     OrderedChannels,
+    Rule,
     Switch,
     normalize_name,
+    refuse,
+    to_python,
 )
 
 Encoding = Literal["same", "pcm8", "pcm16", "pcm24", "pcm32", "float32", "float64"]
@@ -28,6 +33,10 @@ class _BitRate(Number):
     @property
     def allowed(self) -> str:
         return f'{super().allowed}, as in 128000 or "128k"'
+
+
+def _sample_rate(description: str) -> Number:
+    return Number(description, HERTZ, least=1000, most=1_536_000, whole=True)
 
 
 class Output(Model):
@@ -50,6 +59,8 @@ class Output(Model):
     clip_in_place : bool, optional
         Whether "warn" may replace an original with clipped audio; if not, that file fails. By
         default, True only if `on_clip="warn"` is passed explicitly.
+    sample_rate : int, optional
+        Convert to this sample rate after filtering, in Hz. By default, the input's is kept.
 
     Raises
     ------
@@ -101,6 +112,9 @@ class Output(Model):
             "Default: only if on_clip is set to warn."
         ),
     ] = False
+    sample_rate: Annotated[
+        int | None, _sample_rate("Convert to this sample rate, in Hz. Default: the input's.")
+    ] = None
 
     def clip_policy(self, in_place: bool) -> OnClip:
         """Return what to do when a file's samples clip.
@@ -168,6 +182,26 @@ class _Latency(Number):
         return self._NAMED.forms(handler) + super().forms(handler)
 
 
+class _Address(Rule):
+    """A port, which becomes an integer, or the text HOST:PORT."""
+
+    _MAX_PORT = 65535
+    _PATTERN = r"^\s*(?:([-0-9A-Za-z._]{1,253}|\[[-0-9A-Za-z:.%]{2,60}\])?:)?([0-9]{1,5})\s*$"
+
+    def read(self, key: str, value: object) -> int | str:
+        value = to_python(value)
+        text = value if isinstance(value, str) else shown(value)
+        parts = re.match(self._PATTERN, text)
+        if not parts or int(parts[2]) > self._MAX_PORT:
+            rule = f"it must be a port from 0 to {self._MAX_PORT}, alone or after a host"
+            refuse(key, value, f'{rule}, as in 8080 or "0.0.0.0:8080"')
+        return f"{parts[1]}:{int(parts[2])}" if parts[1] else int(parts[2])
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        port = {"type": "integer", "minimum": 0, "maximum": self._MAX_PORT}
+        return [port, {"type": "string", "pattern": self._PATTERN}]
+
+
 class Live(Model):
     """The devices of a live run: a config's `[live]` table.
 
@@ -191,6 +225,10 @@ class Live(Model):
         Offer the filtered audio to other programs as a microphone (PipeWire and PulseAudio).
     resample : {"auto", "always", "never"}, default "auto"
         "auto" resamples between input and output unless they are known to share a clock.
+    virtual_speaker : bool, default False
+        Offer other programs a speaker, and filter what they play to it (PipeWire and PulseAudio).
+    control : int or str, optional
+        Serve the control panel and its API on this port, or at "HOST:PORT". 0 picks a free port.
 
     Raises
     ------
@@ -204,7 +242,7 @@ class Live(Model):
     """
 
     _key_location = "under [live]"
-    _omitted_defaults = ("virtual_mic", "resample")
+    _omitted_defaults = ("virtual_mic", "resample", "virtual_speaker")
 
     input: Annotated[
         str | int | None, DeviceName("The device to record from: part of its name, or its index.")
@@ -212,9 +250,7 @@ class Live(Model):
     output: Annotated[
         str | int | None, DeviceName("The device to play to: part of its name, its index, or none.")
     ] = None
-    sample_rate: Annotated[
-        int | None, Number("Frames per second.", HERTZ, least=1000, most=1_536_000, whole=True)
-    ] = None
+    sample_rate: Annotated[int | None, _sample_rate("Frames per second.")] = None
     channels: Annotated[
         int | None, Number("How many channels to open.", least=1, most=MAX_CHANNELS, whole=True)
     ] = None
@@ -237,3 +273,9 @@ class Live(Model):
         Resample,
         Choice("auto resamples unless the input and the output share a clock.", get_args(Resample)),
     ] = "auto"
+    virtual_speaker: Annotated[
+        bool, Switch("Offer other programs a speaker, and filter what they play to it.")
+    ] = False
+    control: Annotated[
+        int | str | None, _Address("Serve the control panel on this port, or at HOST:PORT.")
+    ] = None

@@ -4,6 +4,7 @@ from streamfilt.errors import ConfigError
 
 MAX_ORDER = 32
 MAX_STAGES = 64
+MAX_SECTIONS = 128
 MAX_CHANNELS = 1024
 MAX_AUTOMATION = 10_000
 MAX_JOBS = 1000
@@ -13,6 +14,7 @@ MAX_DEPTH = 16
 _MAX_KEYS = 1000
 _MAX_ENTRIES = {
     "stages": MAX_STAGES,
+    "sos": MAX_SECTIONS,
     "channels": MAX_CHANNELS,
     "automation": MAX_AUTOMATION,
     "jobs": MAX_JOBS,

@@ -24,8 +24,7 @@ from streamfilt.config.rules import JsonSchema, Rule, is_list, refuse, to_python
 from streamfilt.errors import ConfigError, Problem
 
 # Where each key belongs, for the error when it is found elsewhere. Each model registers its keys.
-_KEY_LOCATIONS: dict[str, str] = {}
-_INHERITED = frozenset(vars(BaseModel))
+_KEY_LOCATIONS: dict[str, list[str]] = {}
 
 
 def _default(field: FieldInfo) -> Any:
@@ -33,7 +32,7 @@ def _default(field: FieldInfo) -> Any:
 
 
 class _ModelType(type(BaseModel)):  # type: ignore[misc]
-    """Makes constructors raise `ConfigError`, and keeps pydantic's machinery out of `help()`."""
+    """Makes constructors raise `ConfigError`, and gives them a readable signature."""
 
     def __call__(cls, /, *arguments: Any, **values: Any) -> Any:
         # Not in `__init__`: pydantic would call that from its own validation too, where FastAPI
@@ -45,9 +44,6 @@ class _ModelType(type(BaseModel)):  # type: ignore[misc]
             return super().__call__(*arguments, **values)
         except ValidationError as error:
             raise cls._config_error(error) from None
-
-    def __dir__(cls) -> list[str]:
-        return [name for name in super().__dir__() if name[0] != "_" and name not in _INHERITED]
 
     @property
     def __signature__(cls) -> inspect.Signature:
@@ -94,7 +90,8 @@ class Model(_Base):
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
         if cls._key_location:
             for key in rules_of(cls):
-                _KEY_LOCATIONS.setdefault(key, cls._key_location)
+                if cls._key_location not in _KEY_LOCATIONS.setdefault(key, []):
+                    _KEY_LOCATIONS[key].append(cls._key_location)
 
     @model_validator(mode="before")
     @classmethod
@@ -228,13 +225,12 @@ def key_text(key: object) -> str:
 
 def unknown_key(key: str, known: Collection[str]) -> str:
     if key in _KEY_LOCATIONS and f"{key}s" not in known:
-        return f"{key} does not go here; it belongs {_KEY_LOCATIONS[key]}"
+        return f"{key} does not go here; it belongs {listed(_KEY_LOCATIONS[key])}"
     if near := near_match(key, known):
         return f"unknown key {shown(key)}; did you mean {near}?"
     if near := near_match(key, _KEY_LOCATIONS):
-        return (
-            f"unknown key {shown(key)}; did you mean {near}, which belongs {_KEY_LOCATIONS[near]}?"
-        )
+        place = listed(_KEY_LOCATIONS[near])
+        return f"unknown key {shown(key)}; did you mean {near}, which belongs {place}?"
     return f"unknown key {shown(key)}; the keys here are {listed(known, 'and')}"
 
 

@@ -11,11 +11,13 @@ from streamfilt.config import family_rules
 from streamfilt.config.family_rules import EDGE_KEYS, STEEPNESS_KEYS
 from streamfilt.config.rules import AUTO
 
+DEFAULT_MAX_CUTOFF_HZ = 500.0
+
 _BANDS = {"bandpass", "bandstop"}
 _OPPOSITE_TYPES = ({"highpass", "lowpass"}, _BANDS)
 
 # Used when a stage without a frequency, a gain or one with "auto", changes to another type.
-_DEFAULT_FREQUENCY_HZ = {"highpass": 80.0, "notch": 50.0}
+_DEFAULT_FREQUENCY_HZ = {"highpass": 80.0, "adaptive": 40.0, "notch": 50.0}
 _MIDRANGE_HZ = 1000.0
 
 
@@ -44,6 +46,8 @@ def merge_changes(
 def _with_type(stage: dict[str, Any], kind: str) -> dict[str, Any]:
     """Return the keys for a stage of another type at the same frequency."""
     if AUTO in stage.values():
+        if {stage["type"], kind} == {"highpass", "adaptive"}:
+            return stage
         default = _DEFAULT_FREQUENCY_HZ[stage["type"]]
         stage = {key: default if value == AUTO else value for key, value in stage.items()}
     if {stage["type"], kind} in _OPPOSITE_TYPES:
@@ -56,7 +60,12 @@ def _with_type(stage: dict[str, Any], kind: str) -> dict[str, Any]:
     octave = (_geometric_mean(centre / 2, centre), _geometric_mean(centre, centre * 2))
     common = {key: value for key, value in stage.items() if key not in EDGE_KEYS}
     cutoff = octave if kind in _BANDS else centre
-    return common | {"cutoff_hz": cutoff, "frequency_hz": centre, "gain_db": 0.0}
+    return common | {
+        "cutoff_hz": cutoff,
+        "max_cutoff_hz": max(centre, DEFAULT_MAX_CUTOFF_HZ),
+        "frequency_hz": centre,
+        "gain_db": 0.0,
+    }
 
 
 def _drop_replaced_keys(kept: dict[str, Any], given: Mapping[str, Any], family: str) -> None:

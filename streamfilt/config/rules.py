@@ -12,7 +12,7 @@ from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
 from pydantic_core import core_schema
 
 from streamfilt.config.faults import config_error, listed, near_match, shown, validation_error
-from streamfilt.config.limits import MAX_CHANNELS, check_entries
+from streamfilt.config.limits import MAX_CHANNELS, MAX_SECTIONS, check_entries
 from streamfilt.config.quantities import (
     HERTZ,
     PLAIN,
@@ -113,8 +113,10 @@ class Number(Rule):
             bounds = f"from {shown(self.least)} to {shown(self.most)}"
         elif self.most < math.inf:
             bounds = f"above {shown(self.above)} and at most {shown(self.most)}"
-        else:
+        elif self.above > -math.inf:
             bounds = f"above {shown(self.above)}"
+        else:
+            return "a finite number"
         return f"a {'whole ' * self.whole}number {bounds} {self.unit.symbol}".rstrip()
 
     def read(self, key: str, value: object) -> Any:
@@ -187,6 +189,41 @@ class Frequencies(Rule):
         auto = Choice("", [AUTO]).forms(handler)
         pair = {"type": "array", "items": edge, "minItems": 2, "maxItems": 2}
         return [number] * self.single + [pair] * self.band + [text] + auto * self.auto
+
+
+class SectionRows(Rule):
+    """Stable second-order sections, as rows of b0 b1 b2 a0 a1 a2, or one such row alone."""
+
+    _COEFFICIENT = Number("")
+
+    def read(self, key: str, value: object) -> tuple[tuple[float, ...], ...]:
+        rows: Any = to_python(value)
+        if not is_list(rows) or not rows:
+            refuse(key, rows, "it must list rows of six numbers, as in [[1, -1, 0, 1, -0.99, 0]]")
+        rows = rows if is_list(to_python(rows[0])) else [rows]
+        check_entries(key, len(rows))
+        return tuple(self._row(f"row {n} of {key}", row) for n, row in enumerate(rows, 1))
+
+    def _row(self, name: str, value: object) -> tuple[float, ...]:
+        entries: Any = to_python(value)
+        if not is_list(entries) or len(entries) != 6:
+            advice = 'ask SciPy for output="sos", or convert b and a with scipy.signal.tf2sos'
+            refuse(name, entries, f"it must be six numbers, b0 b1 b2 a0 a1 a2; {advice}")
+        row = tuple(self._COEFFICIENT.read(f"an entry in {name}", entry) for entry in entries)
+        if not row[3] or not all(math.isfinite(entry / row[3]) for entry in row):
+            refuse(name, row, "it cannot be divided by a0, its fourth number, which is usually 1")
+        a1, a2 = row[4] / row[3], row[5] / row[3]
+        if not (a2 < 1 and (1 - abs(a1)) + a2 > 0):
+            fault = "it is unstable, with a pole on or outside the unit circle"
+            refuse(name, row, f"{fault}; check that a1 and a2 have SciPy's signs and every digit")
+        return row
+
+    def forms(self, handler: GetJsonSchemaHandler) -> list[JsonSchema]:
+        def row() -> JsonSchema:
+            number = {"anyOf": self._COEFFICIENT.forms(handler)}
+            return {"type": "array", "items": number, "minItems": 6, "maxItems": 6}
+
+        return [{"type": "array", "items": row(), "minItems": 1, "maxItems": MAX_SECTIONS}, row()]
 
 
 class Choice(Rule):

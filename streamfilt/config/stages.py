@@ -1,16 +1,16 @@
 """The stages of a chain: the keys of each type."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import islice
-from typing import Annotated, Any, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 from streamfilt.config import family_rules
-from streamfilt.config.faults import MAX_PROBLEMS, config_error, listed, with_path
+from streamfilt.config.faults import MAX_PROBLEMS, config_error, listed, shown, with_path
 from streamfilt.config.limits import MAX_ORDER, MAX_STAGES
 from streamfilt.config.model import Model, TableList, key_text, parse, rules_of, unknown_key
-from streamfilt.config.patching import merge_changes
-from streamfilt.config.quantities import DECIBELS, SLOPE
+from streamfilt.config.patching import DEFAULT_MAX_CUTOFF_HZ, merge_changes
+from streamfilt.config.quantities import DECIBELS, HERTZ, MILLISECONDS, SLOPE
 from streamfilt.config.rules import (
     AUTO,
     Channels,
@@ -19,10 +19,14 @@ from streamfilt.config.rules import (
     JsonSchema,
     Number,
     Rule,
+    SectionRows,
     Switch,
     refuse,
 )
 from streamfilt.errors import ConfigError, Problem
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 CLEARED = "default"  # In a change, this means None, which TOML does not have.
 
@@ -34,6 +38,8 @@ _TYPE_ALIASES = {
     **dict.fromkeys(["hipass", "hpf", "lowcut"], "highpass"),
     **dict.fromkeys(["lpf", "highcut"], "lowpass"),
     "bandreject": "bandstop",
+    "adaptivehighpass": "adaptive",
+    "sos": "sections",
 }
 _KIND = "What the stage does."
 _CUTOFF = "Where the response is down 3.01 dB (Linkwitz-Riley: 6.02 dB), in Hz."
@@ -67,7 +73,8 @@ class BaseStage(Model):
         ----------
         changes : mapping
             New values by key; None resets a key. Old keys that would conflict are dropped, so
-            a new `type` or `family` alone always gives a valid stage.
+            a new `type` or `family` alone always gives a valid stage. The exception is
+            "sections", which needs its coefficients.
 
         Returns
         -------
@@ -106,7 +113,8 @@ class BaseStage(Model):
 
     @classmethod
     def _unknown(cls, key: str) -> str:
-        if owners := [name for name, model in STAGE_TYPES.items() if key in rules_of(model)]:
+        owners = [name for name, model in STAGE_TYPES.items() if key in rules_of(model)]
+        if owners and key != "sample_rate":  # That one is more often meant for [output] or [live].
             kind = cls.model_fields["type"].default
             return f"{key} does not apply to a {kind} stage; it needs type {listed(owners)}"
         return super()._unknown(key)
@@ -453,7 +461,130 @@ class Gain(BaseStage):
     ]
 
 
-Stage = Highpass | Lowpass | Bandpass | Bandstop | Notch | Gain
+class AdaptiveHighpass(BaseStage):
+    """A highpass for speech that rises while a pop, a thump or a gust lasts, and then falls back.
+
+    It looks ahead, so it delays a stream by `Processor.latency_frames`. Files, pipes and
+    `process_array` make up for that delay. Bass triggers it, so it does not suit music.
+
+    Parameters
+    ----------
+    cutoff_hz : float or "auto", default 40
+        The -3 dB point at rest, in Hz. "auto" analyzes each file or array first, and chooses a
+        cutoff below its lowest voice.
+    max_cutoff_hz : float, default 500
+        The highest that the cutoff rises, in Hz.
+    sensitivity : float, default 0.5
+        From 0 to 1. Higher values remove more noise, and more of a deep voice.
+    lookahead_ms : float, optional
+        How long before a burst the cutoff can start to rise, from 0 to 100 ms. By default it is 5
+        in a stream, and longer for files and arrays, where the delay does not matter.
+    channels : sequence of int, optional
+        The channels to filter, counted from 1. By default, all. They share one moving cutoff,
+        unless `Config.per_channel` is set.
+    enabled : bool, default True
+        False bypasses the stage.
+    type : str
+        The stage's name in a config file. Leave it out in Python.
+
+    Raises
+    ------
+    ConfigError
+        If a value is not valid, or `max_cutoff_hz` is below `cutoff_hz`.
+
+    Examples
+    --------
+    >>> AdaptiveHighpass(max_cutoff_hz=300, lookahead_ms="10 ms")
+    AdaptiveHighpass(max_cutoff_hz=300.0, lookahead_ms=10.0)
+    """
+
+    _key_location = PassFilter._key_location
+
+    type: Annotated[Literal["adaptive"], _tag("adaptive")] = "adaptive"
+    cutoff_hz: Annotated[
+        float | Literal["auto"],
+        Frequencies(
+            "Where the cutoff rests, in Hz. With auto it is chosen for each file.",
+            single=True,
+            auto=True,
+        ),
+    ] = 40.0
+    max_cutoff_hz: Annotated[
+        float, Frequencies("The highest that the cutoff rises, in Hz.", single=True)
+    ] = DEFAULT_MAX_CUTOFF_HZ
+    sensitivity: Annotated[
+        float, Number("How readily the cutoff rises, from 0 to 1.", least=0, most=1)
+    ] = 0.5
+    lookahead_ms: Annotated[
+        float | None,
+        Number(
+            "How far to look ahead, in ms. Default: 5 in a stream, and more for files and arrays.",
+            MILLISECONDS,
+            least=0,
+            most=100,
+        ),
+    ] = None
+
+    def _conflicts(self) -> Iterator[Problem]:
+        if self.cutoff_hz != AUTO and self.max_cutoff_hz < self.cutoff_hz:
+            yield Problem(
+                ("max_cutoff_hz",),
+                f"max_cutoff_hz is {shown(self.max_cutoff_hz)}, but cutoff_hz, where the stage "
+                f"rests, is {shown(self.cutoff_hz)}; raise max_cutoff_hz or lower cutoff_hz",
+            )
+
+
+class Sections(BaseStage):
+    """A stage that runs your own second-order sections.
+
+    Parameters
+    ----------
+    sos : array_like
+        Up to 128 rows of b0 b1 b2 a0 a1 a2, as SciPy designs them with ``output="sos"``.
+    sample_rate : float
+        The sample rate that the rows were designed for, in Hz. Audio at another rate is refused.
+    channels : sequence of int, optional
+        The channels to filter, counted from 1. By default, all.
+    enabled : bool, default True
+        False bypasses the stage.
+    type : str
+        The stage's name in a config file. Leave it out in Python.
+
+    Raises
+    ------
+    ConfigError
+        If a value is not valid, or a row is unstable.
+
+    Examples
+    --------
+    >>> from scipy.signal import butter
+    >>> stage = Sections(sos=butter(4, 80, "highpass", fs=48000, output="sos"), sample_rate=48000)
+    >>> len(stage.sos)
+    2
+    """
+
+    type: Annotated[Literal["sections"], _tag("sections")] = "sections"
+    sos: Annotated[
+        tuple[tuple[float, ...], ...],
+        SectionRows("Second-order sections: rows of b0 b1 b2 a0 a1 a2, as in SciPy."),
+    ]
+    sample_rate: Annotated[
+        float, Number("The sample rate that the rows were designed for, in Hz.", HERTZ, above=0)
+    ]
+
+    if TYPE_CHECKING:  # The constructor accepts arrays and lists, unlike the fields' types.
+
+        def __init__(
+            self,
+            *,
+            sos: ArrayLike,
+            sample_rate: float,
+            channels: Sequence[int] | None = ...,
+            enabled: bool = ...,
+        ) -> None: ...
+
+
+Stage = Highpass | Lowpass | Bandpass | Bandstop | Notch | Gain | AdaptiveHighpass | Sections
 
 STAGE_TYPES: dict[str, type[BaseStage]] = {
     model.model_fields["type"].default: model for model in get_args(Stage)
@@ -463,7 +594,9 @@ STAGE_TYPES: dict[str, type[BaseStage]] = {
 @cache
 def stage_rules() -> dict[str, Rule]:
     """Return the rule for every stage key, for use before the stage's type is known."""
-    rules = rules_of(PassFilter) | rules_of(Notch) | rules_of(Gain)
+    rules = rules_of(PassFilter).copy()
+    for model in STAGE_TYPES.values():
+        rules |= {key: rule for key, rule in rules_of(model).items() if key not in rules}
     return rules | {"type": Choice(_KIND, STAGE_TYPES, _TYPE_ALIASES)}
 
 

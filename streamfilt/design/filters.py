@@ -1,4 +1,4 @@
-"""Designs one stage. Notches and gains are designed here, and the rest in `pass_filters`."""
+"""Designs one stage. Pass filters are designed in `pass_filters`, and the other types here."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING
 from streamfilt.design import checks
 from streamfilt.design.checks import design_error, format_value
 from streamfilt.design.result import Design
-from streamfilt.design.sections import Section
+from streamfilt.design.sections import GivenSection, Section
 from streamfilt.errors import DesignError
 
 if TYPE_CHECKING:
-    from streamfilt.config import Notch, Stage
+    from streamfilt.config import AdaptiveHighpass, Notch, Sections, Stage
 
 MIN_NOTCH_DEPTH_DB = 60.0
+ADAPTIVE_ORDER = 2
 
 
 def design_filter(stage: Stage, sample_rate: float) -> Design:
@@ -24,8 +25,9 @@ def design_filter(stage: Stage, sample_rate: float) -> Design:
 
     Parameters
     ----------
-    stage : Highpass, Lowpass, Bandpass, Bandstop, Notch or Gain
-        The stage. Its `enabled` and `channels` are ignored.
+    stage : Stage
+        The stage. Its `enabled` and `channels` are ignored. An `AdaptiveHighpass` gives the
+        filter that it is at rest.
     sample_rate : float
         The sample rate of the audio, in Hz.
 
@@ -38,7 +40,8 @@ def design_filter(stage: Stage, sample_rate: float) -> Design:
     ------
     DesignError
         If a frequency is "auto" or not below half the sample rate, a specification needs an order
-        above 32, or the filter cannot be represented in double precision.
+        above 32, `Sections` are for another sample rate, or the filter cannot be represented in
+        double precision.
 
     Examples
     --------
@@ -71,10 +74,33 @@ def _design(stage: Stage, sample_rate: float) -> Design:
         return Design(sample_rate, 0, None, (Section((), (), 10 ** (stage.gain_db / 20)),))
     if stage.type == "notch":
         return _design_notch(stage, sample_rate)
+    if stage.type == "sections":
+        return _design_sections(stage, sample_rate)
+    if stage.type == "adaptive":
+        resting = _design(fixed_highpass(stage), sample_rate)
+        checks.check_below_nyquist("max_cutoff_hz", stage.max_cutoff_hz, sample_rate)
+        return resting
     # Imported here because it needs the config package, and with it pydantic.
     from streamfilt.design.pass_filters import design_pass_filter
 
     return design_pass_filter(stage, sample_rate)
+
+
+def fixed_highpass(stage: AdaptiveHighpass, cutoff_hz: float | None = None) -> Stage:
+    """Return the fixed stage that an adaptive one equals at `cutoff_hz`; by default, at rest."""
+    cutoff = cutoff_hz or stage.cutoff_hz
+    return stage.patched({"type": "highpass", "cutoff_hz": cutoff, "order": ADAPTIVE_ORDER})
+
+
+def _design_sections(stage: Sections, sample_rate: float) -> Design:
+    if stage.sample_rate != sample_rate:
+        raise design_error(
+            "sample_rate",
+            f"sample_rate is {format_value(stage.sample_rate)}, but the audio is sampled at "
+            f"{format_value(sample_rate)} Hz; design the sections for that rate.",
+        )
+    sections = tuple(GivenSection(tuple(entry / row[3] for entry in row)) for row in stage.sos)
+    return Design(sample_rate, sum(len(section.poles) for section in sections), None, sections)
 
 
 def notch_frequencies(stage: Notch) -> list[float]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamfilt.design.sections import Complexes, Floats, Section, as_sos, response
+from streamfilt.design.sections import Complexes, Floats, GivenSection, Section, as_sos, response
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -33,7 +33,7 @@ class Design:
         has 2 for each notch, and a gain has 0.
     cutoff_hz : float, pair of floats, or None
         The -3.01 dB point in Hz (-6.02 dB for Linkwitz-Riley), as given or as chosen from a
-        specification. It is a pair for a band, and None for a notch or a gain.
+        specification. It is a pair for a band, and None for a notch, a gain or `Sections`.
 
     Examples
     --------
@@ -48,7 +48,7 @@ class Design:
     sample_rate: float
     order: int
     cutoff_hz: float | tuple[float, ...] | None
-    _sections: tuple[Section, ...] = field(repr=False)
+    _sections: tuple[Section | GivenSection, ...] = field(repr=False)
 
     @property
     def sos(self) -> Floats:

@@ -31,13 +31,38 @@ class Section(NamedTuple):
         return (self.gain, self.gain * b1, self.gain * b2, 1.0, *_expand(self.poles))
 
 
+class GivenSection(NamedTuple):
+    """A section that the user gave as coefficients, which are kept exactly."""
+
+    row: tuple[float, ...]
+
+    @property
+    def zeros(self) -> Roots:
+        return self._roots(self.row[:3])
+
+    @property
+    def poles(self) -> Roots:
+        return self._roots(self.row[3:])
+
+    @property
+    def gain(self) -> float:
+        return next((b for b in self.row[:3] if b), 0.0)
+
+    def coefficients(self) -> tuple[float, ...]:
+        return self.row
+
+    def _roots(self, terms: tuple[float, ...]) -> Roots:
+        order = max(power for power in range(3) if self.row[power] or self.row[3 + power])
+        return tuple(map(complex, np.roots(terms[: order + 1])))
+
+
 def _expand(roots: Roots) -> tuple[float, float]:
     first, second, *_ = (*roots, 0j, 0j)
     # Adding zero turns -0.0, which would show in exports, into 0.0.
     return -(first + second).real + 0.0, (first * second).real + 0.0
 
 
-def as_sos(sections: Iterable[Section]) -> Floats:
+def as_sos(sections: Iterable[Section | GivenSection]) -> Floats:
     """Return a new (n, 6) array, as `scipy.signal.sosfilt` takes it."""
     return np.array([section.coefficients() for section in sections], float).reshape(-1, 6)
 
@@ -68,15 +93,17 @@ def _on_unit_circle(sos: Floats, frequencies_hz: ArrayLike, sample_rate: float) 
 
 
 def group_delay_frames(sos: Floats, frequencies_hz: ArrayLike, sample_rate: float) -> Floats:
-    """Return the group delay. All our zeros lie on the unit circle, so each adds half a frame."""
+    """Return the group delay. The jump in phase at a zero on the unit circle is left out."""
     sos, rest = sos[:_SECTIONS_PER_PASS], sos[_SECTIONS_PER_PASS:]
-    _, _, _, _, a1, a2 = sos.T
+    c0, c1, c2 = sos.reshape(-1, 3).T
     cosine = np.cos(np.asarray(frequencies_hz, float)[..., None] * (2 * math.pi / sample_rate))
-    denominators = _on_unit_circle(sos, frequencies_hz, sample_rate)[..., 1::2]
-    # The slope of the phase of z + a1 + a2/z, which is 1 for a section without poles.
-    slopes = (1 - a2) * (1 + a1 * cosine + a2) / np.abs(denominators) ** 2
-    zero_count = np.where(sos[:, 2] != 0, 2, sos[:, 1] != 0)
-    result: Floats = (slopes - 1 + zero_count / 2).sum(axis=-1)
+    powers = np.abs(_on_unit_circle(sos, frequencies_hz, sample_rate)) ** 2
+    # The slope of the phase of c0 z + c1 + c2/z. With its roots on the circle, it is a constant.
+    single = (c2 == 0) & (abs(c0) == abs(c1))
+    on_circle = single | np.isclose(c0, c2, rtol=1e-14, atol=0) | (powers == 0)
+    slopes = (c0 - c2) * (c0 + c1 * cosine + c2) / np.where(on_circle, 1, powers)
+    slopes = np.where(on_circle, single / 2, slopes)
+    result: Floats = (slopes[..., 1::2] - slopes[..., 0::2]).sum(axis=-1)
     if len(rest):
         result += group_delay_frames(rest, frequencies_hz, sample_rate)
     return result
