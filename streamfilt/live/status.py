@@ -74,6 +74,21 @@ class Status:
         Whether the output plays what the highpass removes. See `LiveFilter.monitor_removed`.
     virtual_mic : str or None
         The name under which other programs show the virtual microphone.
+    virtual_speaker : str or None
+        The same for the virtual speaker.
+    sleeping : bool
+        Whether the devices are released because no program uses the virtual microphone or speaker.
+        The state is still "running".
+    adaptive_cutoffs_hz : tuple of float
+        The current cutoff of each adaptive stage that is enabled: the highest of its channels.
+    config_file : str or None
+        The config file that the run follows, and saves to.
+    unsaved : bool
+        Whether the filter or the devices have changed since the config was loaded or saved.
+    learning : bool
+        Whether an "auto" stage is still waiting for speech.
+    learned : tuple of str
+        One sentence for each choice that was made for "auto".
 
     Examples
     --------
@@ -104,6 +119,13 @@ class Status:
     drift_ppm: float | None = None
     monitor_removed: bool = False
     virtual_mic: str | None = None
+    virtual_speaker: str | None = None
+    sleeping: bool = False
+    adaptive_cutoffs_hz: tuple[float, ...] = ()
+    config_file: str | None = None
+    unsaved: bool = False
+    learning: bool = False
+    learned: tuple[str, ...] = ()
 
     @property
     def route(self) -> str:
