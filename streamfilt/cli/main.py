@@ -1,6 +1,7 @@
 """The `streamfilt` command: finds a subcommand, and turns errors into messages and exit codes."""
 
 import gc
+import io
 import os
 import sys
 from importlib import import_module
@@ -139,6 +140,15 @@ def _replace_closed_streams() -> None:
             setattr(sys, name, os.fdopen(os.open(os.devnull, access), mode))
 
 
+def _accept_any_text() -> None:
+    """Let a name in any script be printed, whatever the locale or the Windows code page."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            # Redirected output on Windows has a legacy code page, unless the user chose another.
+            is_legacy = sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ
+            stream.reconfigure(encoding="utf-8" if is_legacy else None, errors="backslashreplace")
+
+
 def _drop_unwritable_output() -> None:
     """Discard output that cannot be written, or the flush at exit would give exit code 120."""
     for stream in sys.stdout, sys.stderr:
@@ -150,6 +160,7 @@ def _drop_unwritable_output() -> None:
 
 def main() -> NoReturn:
     _replace_closed_streams()
+    _accept_any_text()
     # Nothing here multiplies large matrices, and OpenBLAS's threads spin on every core at import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     code = run(sys.argv[1:])

@@ -2,6 +2,8 @@
 
 import errno
 import io
+import os
+import shutil
 import subprocess
 import sys
 
@@ -34,6 +36,15 @@ def test_only_debug_shows_a_traceback():
     assert "Traceback" in streamfilt("--debug", *bad).stderr
 
 
+@pytest.mark.parametrize("chosen", [{}, {"PYTHONIOENCODING": "cp1252"}], ids=["default", "cp1252"])
+def test_redirected_output_takes_a_name_in_any_script(chosen, tmp_path):
+    shutil.copy(VOICE, tmp_path / "鳥 é.wav")
+    done = streamfilt("analyze", "鳥 é.wav", cwd=tmp_path, env=os.environ | chosen, text=False)
+    assert done.returncode == 0
+    assert (b"\\u9ce5 \xe9.wav" if chosen else "鳥 é.wav".encode()) in done.stdout
+
+
+@pytest.mark.posix
 @pytest.mark.parametrize("closed", ["<&-", ">&-", "2>&-", "<&- >&- 2>&-"])
 def test_a_closed_stream_does_not_affect_a_file_job(closed, tmp_path):
     job = ["process", VOICE, "--cutoff", 80, "-o"]
@@ -42,6 +53,7 @@ def test_a_closed_stream_does_not_affect_a_file_job(closed, tmp_path):
     assert (tmp_path / "out.wav").read_bytes() == (tmp_path / "expected.wav").read_bytes()
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("redirection", [">&-", ">/dev/full"])
 @pytest.mark.parametrize("command", [["process", VOICE, "-o", "-"], ["design"]])
 def test_data_that_cannot_be_written_is_one_error_line(redirection, command):
