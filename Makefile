@@ -5,7 +5,8 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard streamfilt/engine/kernel/*)
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --dist worksteal
 
-.PHONY: demo panel test test-slow test-all lint sanitize check-install test-lowest bench fuzz pictures test-tools
+.PHONY: demo panel test test-slow test-all lint sanitize check-install test-lowest bench fuzz pictures
+.PHONY: test-tools test-windows test-arm64 test-ffmpeg9 test-newest-python
 
 demo: .venv/.core
 	@$(BIN)/python scripts/demo.py
@@ -21,6 +22,9 @@ test-slow: test-tools
 	$(PYTEST) -m slow $(ARGS)
 
 test-all: test test-slow
+
+test-windows test-arm64 test-ffmpeg9 test-newest-python: test-%: test-tools
+	scripts/test_on.sh $* $(ARGS)
 
 lint: .venv/.all
 	$(BIN)/ruff check .

@@ -8,6 +8,13 @@ import tempfile
 import pytest
 
 
+def pytest_addoption(parser):
+    parser.addoption("--needing", metavar="PART", help="run only the tests that need this program")
+    parser.addoption(
+        "--portable", action="store_true", help="leave out tests of devices, browsers and Dask"
+    )
+
+
 def pytest_configure(config):
     """Put the user's own sound servers out of reach. A test that needs one starts it."""
     empty = tempfile.TemporaryDirectory(prefix="streamfilt-tests-")

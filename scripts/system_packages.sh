@@ -1,6 +1,6 @@
 #!/bin/sh
 # Finds missing system packages. As root on Debian it installs them; elsewhere it says how.
-# Usage: system_packages.sh build PYTHON | test | pictures
+# Usage: system_packages.sh build PYTHON | test | pictures | windows | arm64
 set -eu
 
 missing=""
@@ -23,6 +23,14 @@ if [ "$1" = build ]; then
 elif [ "$1" = pictures ]; then
     without="the panel is drawn in another font"
     [ -n "$(fc-list Inter 2>/dev/null)" ] || missing=" fonts-inter"
+elif [ "$1" = windows ]; then
+    without="the tests cannot run under Wine"
+    program wineserver "wine wine64"
+    program x86_64-w64-mingw32-gcc gcc-mingw-w64-x86-64-win32
+elif [ "$1" = arm64 ]; then
+    without="the tests cannot run under QEMU"
+    program qemu-aarch64 qemu-user
+    program aarch64-linux-gnu-gcc "gcc-aarch64-linux-gnu libc6-dev-arm64-cross"
 else
     without="the tests that need them are skipped"
     library libportaudio.so libportaudio2

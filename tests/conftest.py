@@ -5,11 +5,17 @@ import functools
 import os
 import shutil
 import signal
+from importlib.util import find_spec
 
 import pytest
 from hypothesis import settings
 
-from tests.support import NO_SHARED_FOLDER
+from tests.support import NO_SHARED_FOLDER, ROOT
+
+# With `--portable`, tests use these parts where they are present, and no others.
+_PORTABLE_PARTS = {"ffmpeg", "flac", "samplerate", "sox"}
+# These import packages or libraries that such a run does not have.
+_NOT_PORTABLE = ["tests/batch/test_cluster.py", "tests/control/test_panel.py", "tests/live/desktop"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -27,15 +33,36 @@ if hasattr(signal, "SIGHUP"):
 def _installed(part):
     if part.startswith("lib"):
         return ctypes.util.find_library(part.removeprefix("lib")) is not None
-    return shutil.which(part) is not None
+    return bool(shutil.which(part) or find_spec(part))
+
+
+def _needs(item):
+    return [part for marker in item.iter_markers("needs") for part in marker.args]
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.option.portable and collection_path in [ROOT / name for name in _NOT_PORTABLE]:
+        return True
+    return None
+
+
+def pytest_collection_modifyitems(config, items):
+    def wanted(item):
+        if os.name != "posix" and item.get_closest_marker("posix"):
+            return False
+        if config.option.needing:
+            return config.option.needing in _needs(item)
+        if config.option.portable:
+            return all(part in _PORTABLE_PARTS and _installed(part) for part in _needs(item))
+        return True
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("posix") and os.name != "posix":
-        pytest.skip("needs a POSIX system")
-    for marker in item.iter_markers("needs"):
-        if missing := [part for part in marker.args if not _installed(part)]:
-            pytest.skip(f"not installed: {', '.join(missing)}")
+    if missing := [part for part in _needs(item) if not _installed(part)]:
+        pytest.skip(f"not installed: {', '.join(missing)}")
 
 
 def _fail_a_skip_in_ci(report):
