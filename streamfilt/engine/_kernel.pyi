@@ -45,3 +45,18 @@ class KernelCascade:
         `dither` is the noise's largest magnitude, and `dither_index` the number of samples that
         came before these. The last three arguments are those of `process`.
         """
+
+def adapt(
+    tuning: object,
+    state: object,
+    delay: object,
+    decimation: int,
+    linked: bool,
+    lanes: bool,
+    position: int,
+    block: object,
+    out: object,
+    trace: object,
+    /,
+) -> int:
+    """Run `AdaptiveFilter.process` on that filter's arrays; return -1 if one does not fit."""

@@ -7,6 +7,7 @@
  *   samples.h   the loops that decode, check, blend, dither and encode samples
  *   vector.h    four doubles, in AVX2 or in plain C
  *   path_*.c    those loops, compiled once for each instruction set
+ *   adaptive*   the adaptive highpass and its binding
  */
 #ifndef STREAMFILT_KERNEL_H
 #define STREAMFILT_KERNEL_H

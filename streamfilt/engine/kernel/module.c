@@ -280,7 +280,10 @@ static PyType_Slot slots[] = {
 static PyType_Spec spec = {"streamfilt.engine._kernel.KernelCascade", sizeof(CascadeObject), 0,
                            Py_TPFLAGS_DEFAULT, slots};
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1};
+extern PyMethodDef adaptive_functions[]; /* adaptive_binding.c */
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1,
+                                 .m_methods = adaptive_functions};
 
 /* Adds a new reference, which may be NULL after an error, to the module. */
 static int add_owned(PyObject *module, const char *name, PyObject *value) {
