@@ -38,12 +38,17 @@ def load_config(path: str | os.PathLike[str]) -> Config:
     """
     name = os.fsdecode(path)
     try:
-        # Text copied from a web page has no-break spaces, which the parsers reject.
-        data = _read(name, decode_text(_contents(name)).replace("\xa0", " "))
-        check_strings(data)
-        return _parse_document(data)
+        return read_config(name, _contents(name))
     except ConfigError as error:
         raise from_source(name, error) from None
+
+
+def read_config(name: str, contents: bytes) -> Config:
+    """Read the contents of the file called `name`. Errors do not name the file."""
+    # Text copied from a web page has no-break spaces, which the parsers reject.
+    data = _read(name, decode_text(contents).replace("\xa0", " "))
+    check_strings(data)
+    return _parse_document(data)
 
 
 def load_preset(name: str) -> Config:
@@ -83,7 +88,7 @@ def _contents(name: str) -> bytes:
 def _read(name: str, text: str) -> Any:
     if not text.strip():
         return None
-    language = _language(name, text)
+    language = language_of(name, text)
     if language == "toml":
         return read_toml(text)
     if language == "json":
@@ -93,7 +98,7 @@ def _read(name: str, text: str) -> Any:
     return read_yaml(text)
 
 
-def _language(name: str, text: str) -> str:
+def language_of(name: str, text: str) -> str:
     """Choose by the suffix or, for a pipe or Notepad's `voice.toml.txt`, by the first line."""
     suffix = name.rpartition(".")[2].lower()
     if suffix in ("toml", "json", "yaml", "yml"):

@@ -1,15 +1,16 @@
 """`streamfilt schema`, judged by an independent validator, and the models in OpenAPI."""
 
+import asyncio
 import json
 import tomllib
 
+import httpx
 import pytest
 from fastapi import FastAPI
-from fastapi.testclient import TestClient
 from jsonschema import Draft202012Validator
 
 from streamfilt.config import Config, parse_config
-from tests.config.support import VERSION_1, refusal
+from tests.config.support import LATER_KEYS, VERSION_1, refusal
 from tests.support import ROOT, streamfilt
 
 
@@ -21,7 +22,7 @@ def validator():
 
 
 def test_editors_accept_the_presets_and_every_key(validator):
-    for path in [*(ROOT / "configs").iterdir(), *VERSION_1.glob("*.toml")]:
+    for path in [*(ROOT / "configs").iterdir(), *VERSION_1.glob("*.toml"), LATER_KEYS]:
         data = tomllib.loads(path.read_text("utf-8"))
         assert validator.is_valid(data), path
         assert validator.is_valid(parse_config(data).to_data()), path
@@ -84,9 +85,12 @@ def test_a_config_is_a_fastapi_body_and_response():
     def echo(config: Config) -> Config:
         return config
 
-    client = TestClient(app)
+    def put(data):
+        client = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://app")
+        return asyncio.run(client.put("/", json=data)).json()
+
     data = json.loads((VERSION_1 / "every-key.json").read_bytes())
-    assert parse_config(client.put("/", json=data).json()) == parse_config(data)
-    (fault,) = client.put("/", json={"stages": [{"cutoff_hz": 0}]}).json()["detail"]
+    assert parse_config(put(data)) == parse_config(data)
+    (fault,) = put({"stages": [{"cutoff_hz": 0}]})["detail"]
     assert fault["loc"] == ["body", "stages", 0, "cutoff_hz"]
     assert {"Highpass", "Notch", "Automation"} <= app.openapi()["components"]["schemas"].keys()

@@ -12,6 +12,7 @@ from streamfilt.config import Config, dump_toml, load_config, parse_config
 from streamfilt.errors import ConfigError
 
 VERSION_1 = Path(__file__).parent / "version1"
+LATER_KEYS = VERSION_1.with_name("later-keys.toml")
 SPECIFICATION = {
     "passband_hz": 120,
     "stopband_hz": 50,

@@ -1,6 +1,7 @@
 """Config files, in three languages and as editors really save them."""
 
 import json
+import tomllib
 
 import pytest
 from hypothesis import given
@@ -19,7 +20,7 @@ from streamfilt.config import (
 from streamfilt.config.model import rules_of
 from streamfilt.config.stages import STAGE_TYPES, stage_rules
 from streamfilt.errors import ConfigError
-from tests.config.support import VERSION_1, refusal, saved
+from tests.config.support import LATER_KEYS, VERSION_1, refusal, saved
 
 LANGUAGES = ("toml", "yaml", "json")
 TEXTS = {name: (VERSION_1 / f"every-key.{name}").read_text("utf-8") for name in LANGUAGES}
@@ -41,14 +42,22 @@ def test_a_stored_pipeline_still_means_the_same(language):
 
 
 def test_the_stored_configs_have_every_key_and_type():
-    data = json.loads(TEXTS["json"])
-    assert set(data | PIPELINE_DATA) == set(rules_of(Config))
-    assert set().union(*data["stages"]) == set(stage_rules())
-    assert {stage["type"] for stage in data["stages"]} == set(STAGE_TYPES)
+    data, later = json.loads(TEXTS["json"]), tomllib.loads(LATER_KEYS.read_text("utf-8"))
+    stages = data["stages"] + later["stages"]
+    assert set(data | PIPELINE_DATA | later) == set(rules_of(Config))
+    assert set().union(*stages) == set(stage_rules())
+    assert {stage["type"] for stage in stages} == set(STAGE_TYPES)
     assert set().union(*data["automation"]) == set(rules_of(Automation))
-    assert set().union(*PIPELINE_DATA["jobs"]) == set(rules_of(Job))
+    assert set().union(*PIPELINE_DATA["jobs"], *later["jobs"]) == set(rules_of(Job))
     for name, model in ("output", Output), ("live", Live):
-        assert set(data[name] | PIPELINE_DATA[name]) == set(rules_of(model))
+        assert set(data[name] | PIPELINE_DATA[name] | later[name]) == set(rules_of(model))
+
+
+def test_the_later_keys_mean_what_they_say_and_survive_being_written(tmp_path):
+    config = load_config(LATER_KEYS)
+    assert config.to_data(defaults=False) == tomllib.loads(LATER_KEYS.read_text("utf-8"))
+    (tmp_path / "again.toml").write_text(dump_toml(config))
+    assert load_config(tmp_path / "again.toml") == config
 
 
 SAVES = {

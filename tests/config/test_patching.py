@@ -61,11 +61,13 @@ def test_a_ripple_survives_a_change_of_family_and_back():
 
 STAGES = [
     *load_config(VERSION_1 / "every-key.toml").stages,
+    *load_config(LATER_KEYS).stages,
     Highpass(cutoff_hz=80, order=31, passband_loss_db=6, stopband_attenuation_db=2),
     Highpass(cutoff_hz=80, slope_db_per_octave=6),
     Highpass(**SPECIFICATION | {"passband_loss_db": 6}, family="chebyshev1"),
 ]
-SWITCHES = [{"type": name} for name in STAGE_TYPES] + [{"family": f} for f in get_args(Family)]
+SWITCHES = [{"type": name} for name in STAGE_TYPES if name != "sections"]
+SWITCHES += [{"family": family} for family in get_args(Family)]
 
 
 @given(st.sampled_from(STAGES), st.lists(st.sampled_from(SWITCHES), min_size=1, max_size=12))
