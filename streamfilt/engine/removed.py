@@ -1,13 +1,30 @@
 """What a filter removes, as audio. `design/removed.py` explains the three lanes."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from streamfilt.design.removed import LANES
+from streamfilt.design.removed import LANES, design_lanes
 from streamfilt.engine.backends import Floats
-from streamfilt.engine.plan import Plan
+from streamfilt.engine.coefficients import tabulate
+from streamfilt.engine.plan import Plan, prepare
 from streamfilt.engine.processor import Processor
+from streamfilt.errors import DesignError
+
+if TYPE_CHECKING:
+    from streamfilt.config import Config
 
 _SAMPLES_PER_CHUNK = 1 << 15
+
+
+def prepare_lanes(config: Config, sample_rate: float, channels: int) -> Plan:
+    """Like `prepare`, for three lanes of each channel."""
+    if config.automation:
+        raise DesignError("what automation removes cannot be heard yet")
+    tables = tabulate(design_lanes(config.stages, sample_rate, channels))
+    return prepare(config, sample_rate, channels)._replace(tables=tables)
 
 
 def into_lanes(block: Floats, out: Floats | None = None) -> Floats:

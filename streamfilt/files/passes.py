@@ -12,7 +12,7 @@ from streamfilt.config import Config
 from streamfilt.engine import Levels, Plan, Processor, SampleFormat, Transcoder, prepare
 from streamfilt.engine.coefficients import Doubles
 from streamfilt.engine.transcoder import needs_dither
-from streamfilt.errors import FileError
+from streamfilt.errors import FileError, UsageError
 from streamfilt.formats.interfaces import Destination, Progress, Source, Warnings, Writer
 
 # A filter has forgotten its state once that has decayed this far: 1e-13 of full scale.
@@ -82,7 +82,10 @@ class CountingReader:
 
 
 class Passes:
-    """Filters the audio tracks of one input, each with a processor of its own."""
+    """Filters the audio tracks of one input, each with a processor of its own.
+
+    `sample_rates` are those of the output's tracks; by default, those of the sources.
+    """
 
     def __init__(
         self,
@@ -90,12 +93,15 @@ class Passes:
         config: Config,
         surroundings: Sequence[Surroundings | None],
         meter: ProgressMeter,
+        sample_rates: Sequence[int] = (),
     ) -> None:
+        rates = sample_rates or [source.sample_rate for source in sources]
         self._tracks = [
-            _Track(source, config, around, meter)
-            for source, around in zip(sources, surroundings, strict=True)
+            Track(source, config, around, meter, rate)
+            for source, around, rate in zip(sources, surroundings, rates, strict=True)
         ]
         self._from_pipe = sources[0].size_bytes is None
+        self._removed_tracks: list[Track] = []
         self._meter = meter
 
     def gain_that_fits(self, writers: Sequence[Writer], scratch_folder: str | None) -> float:
@@ -106,14 +112,17 @@ class Passes:
     def write(
         self,
         writers: Sequence[Writer],
-        destination: Destination,
+        destination: Destination | None,
         warnings: Warnings,
         *,
         gain: float,
         may_clip: bool,
         holds_float: bool,
     ) -> tuple[list[int], Levels]:
-        """Write and finish every track. Return the frames of each, and the levels of all."""
+        """Write and finish every track. Return the frames of each, and the levels of all.
+
+        Without a destination it is a dry run, for which the writers only give their formats.
+        """
 
         def refuse_clipping(levels: Levels) -> None:
             if levels.clipped and not may_clip:
@@ -122,14 +131,14 @@ class Passes:
         if gain < 1:
             warnings.warn(f"lowered by {-20 * math.log10(gain):.2f} dB so that no sample clips")
         # A pipe cannot take its output back, so there each block is checked before it is written.
-        on_pipe = self._from_pipe or not destination.seekable
+        on_pipe = self._from_pipe or (destination is not None and not destination.seekable)
         check = refuse_clipping if on_pipe and not may_clip else None
         results = []
         for track, writer in zip(self._tracks, writers, strict=True):
             results.append(track.write(writer, destination, gain, check))
             refuse_clipping(results[-1][1])
-            writer.finish()
-        self._meter.finish()
+            if destination:
+                writer.finish()
 
         samples = [n * t.source.channels for (n, _), t in zip(results, self._tracks, strict=True)]
         levels = _combine_levels([levels for _, levels in results], samples)
@@ -137,7 +146,25 @@ class Passes:
             warnings.warn(self._describe_clipping(levels, "clipped", holds_float))
         if levels.nonfinite:
             warnings.warn(f"took {_count(levels.nonfinite)} of NaN or infinity as zero")
+        if not self._removed_tracks:
+            self._meter.finish()
         return [frames for frames, _ in results], levels
+
+    def check_removed(self) -> None:
+        """Prepare for `write_removed`, or raise `DesignError` if the filter does not allow it."""
+        self._removed_tracks = [track.removed() for track in self._tracks]
+
+    def write_removed(
+        self, writers: Sequence[Writer], destination: Destination, warnings: Warnings
+    ) -> None:
+        """After `write`, write what the filter took out of as many tracks as there are writers."""
+        for track, writer in zip(self._removed_tracks, writers, strict=False):
+            track.source.samples.rewind()
+            _, levels = track.write(writer, destination)
+            writer.finish()
+            if levels.clipped:
+                warnings.warn(f"{_count(levels.clipped)} of the removed audio clipped")
+        self._meter.finish()
 
     def _describe_clipping(self, levels: Levels, verb: str, holds_float: bool) -> str:
         peak_db = 20 * math.log10(levels.peak_out)
@@ -151,40 +178,66 @@ class Passes:
         )
 
 
-class _Track:
+class Track:
+    """One track and its filter. With `removed`, the result is what the filter takes out."""
+
     def __init__(
-        self, source: Source, config: Config, around: Surroundings | None, tick: Progress
+        self,
+        source: Source,
+        config: Config,
+        around: Surroundings | None,
+        tick: Progress,
+        sample_rate: int,
+        *,
+        removed: bool = False,
     ) -> None:
-        self.source = source
-        self._plan = prepare(config, source.sample_rate, source.channels)
-        self._output = config.output
-        self._around = around
-        if config.output.zero_phase:
+        self.source, self._config, self._around, self._tick = source, config, around, tick
+        self._sample_rate, self._removed = sample_rate, removed
+        self._both_ways = config.output.zero_phase and not removed
+        if around and sample_rate != source.sample_rate:
+            raise UsageError(
+                "--loop and --continuous cannot change the sample rate; convert in a second run"
+            )
+        if removed:
+            from streamfilt.engine.removed import prepare_lanes
+
+            # Zero phase takes out 1 - |H|² as well, but always starts settled.
+            plan = prepare_lanes(config, source.sample_rate, source.channels)
+            self.plan = plan._replace(settled=plan.settled or config.output.zero_phase)
+        else:
+            self.plan = prepare(config, source.sample_rate, source.channels)
+        if self._both_ways:
             from streamfilt.engine.zero_phase import ZeroPhase
 
-            ZeroPhase(self._plan)  # Refuses automation, before anything is written.
-        self._tick = tick
+            ZeroPhase(self.plan)  # Refuses automation, before anything is written.
+
+    def removed(self) -> "Track":
+        """Return the track that gives what this one's filter takes out."""
+        arguments = self.source, self._config, self._around, self._tick, self._sample_rate
+        return Track(*arguments, removed=True)
 
     def gain_that_fits(self, stored: SampleFormat, scratch_folder: str | None) -> float:
         if stored.kind == "float":
             return 1.0
-        _, levels = self._run(stored, _BufferQueue(lambda _: None, threaded=False), scratch_folder)
+        _, levels = self._run(stored, _discarding_sink(), scratch_folder)
         self.source.samples.rewind()
         if not levels.clipped:
             return 1.0
         # The top code is one step below full scale. Dither moves a sample by up to another step,
         # both in the peak that was measured and in the pass to come.
         step = 2.0 ** (1 - stored.bits)
-        dither = step if needs_dither(self._output.dither, self.source.bits, stored) else 0
+        dither = step if needs_dither(self._config.output.dither, self.source.bits, stored) else 0
         return (1 - step - dither) / (levels.peak_out + dither)
 
     def write(
         self,
         writer: Writer,
-        destination: Destination,
-        gain: float,
-        check: Callable[[Levels], None] | None,
+        destination: Destination | None,
+        gain: float = 1.0,
+        check: Callable[[Levels], None] | None = None,
     ) -> tuple[int, Levels]:
+        if destination is None:
+            return self._run(writer.format, _discarding_sink(), None, gain)
         # A write to a pipe can block for ever, and only the main thread receives Ctrl-C.
         sink = _BufferQueue(writer.write, threaded=destination.seekable and _is_large(self.source))
         return self._run(writer.format, sink, destination.scratch_folder, gain, check)
@@ -199,7 +252,7 @@ class _Track:
     ) -> tuple[int, Levels]:
         """Make one pass over the track, and return its number of frames and its levels."""
         source, channels = self.source, self.source.channels
-        dither = needs_dither(self._output.dither, source.bits, stored)
+        dither = needs_dither(self._config.output.dither, source.bits, stored)
         transcoder = Transcoder(source.samples.format, stored, channels, dither=dither, gain=gain)
         in_bytes, out_bytes = channels * source.samples.format.width, channels * stored.width
         max_frames = _BUFFER_BYTES // max(in_bytes, out_bytes)
@@ -211,38 +264,46 @@ class _Track:
                 check(transcoder.levels)
             sink.submit(buffer, frames * out_bytes)
             total += frames
-            self._tick(frames)
 
         with sink, _BufferQueue(source.samples.read, threaded=_is_large(source)) as reader:
             chunks = _read_chunks(reader, max_frames * in_bytes)
-            if self._output.zero_phase:
+            if self._both_ways or self._removed or self._sample_rate != source.sample_rate:
                 blocks = _decode(chunks, transcoder, in_bytes, channels)
-                with closing(self._both_ways(blocks, scratch_folder)) as results:
-                    for block in results:
+                with closing(self.results(blocks, scratch_folder)) as results:
+                    for block in self._at_output_rate(results):
                         for start in range(0, len(block), max_frames):
                             part, (buffer, _) = block[start : start + max_frames], sink.result()
                             transcoder.encode(part, buffer)
                             submit(buffer, len(part))
-            else:
-                processor = Processor(self._plan, source.sample_rate, channels, updatable=False)
-                for block in self._around.before(self._plan) if self._around else ():
+            else:  # Decoding, filtering and encoding are one call to the kernel.
+                processor = Processor(self.plan, source.sample_rate, channels, updatable=False)
+                for block in self._around.before(self.plan) if self._around else ():
                     processor.process(block)
                     self._tick(0)
                 for chunk in chunks:
                     frames, (buffer, _) = len(chunk) // in_bytes, sink.result()
                     transcoder.run(processor, chunk, buffer[: frames * out_bytes])
                     submit(buffer, frames)
+                    self._tick(frames)
             for _ in range(sink.depth):  # Wait for the last writes, which may fail.
                 sink.result()
         return total, transcoder.levels
 
-    def _both_ways(
-        self, blocks: Iterator[Doubles], scratch_folder: str | None
-    ) -> Generator[Doubles, None, None]:
-        """Filter the track together with its surroundings, and yield only the track's part."""
-        from streamfilt.files.filtfilt import filter_both_ways
+    def _at_output_rate(self, blocks: Iterator[Doubles]) -> Iterator[Doubles]:
+        if self._sample_rate == self.source.sample_rate:
+            return blocks
+        from streamfilt.formats.resampling import resampled
 
-        plan, around = self._plan, self._around
+        return resampled(blocks, self.source, self._sample_rate)
+
+    def results(
+        self, blocks: Iterator[Doubles], scratch_folder: str | None = None
+    ) -> Generator[Doubles, None, None]:
+        """Filter the track's blocks together with its surroundings, and yield the track's part.
+
+        Each array is valid until the next one is requested.
+        """
+        plan, around = self.plan, self._around
         start = end = position = 0  # The output never gets ahead of these counts of the input.
 
         def joined() -> Iterator[Doubles]:
@@ -252,16 +313,35 @@ class _Track:
                 yield block
             for block in blocks:
                 end += len(block)
-                self._tick(len(block))
+                self._tick(len(block) * self._both_ways)
                 yield block
-            yield from around.after(plan) if around else ()
+            yield from around.after(plan) if around and self._both_ways else ()
 
-        overlap = plan.decay_frames(SETTLED_DB)
-        with closing(filter_both_ways(joined(), plan, overlap, scratch_folder)) as results:
+        with closing(self._filter(joined(), scratch_folder)) as results:
             for block in results:
-                self._tick(0)
-                yield block[max(start - position, 0) : max(end - position, 0)]
+                part = block[max(start - position, 0) : max(end - position, 0)]
                 position += len(block)
+                self._tick(len(part))
+                yield part
+
+    def _filter(
+        self, blocks: Iterator[Doubles], scratch_folder: str | None
+    ) -> Generator[Doubles, None, None]:
+        plan = self.plan
+        if self._both_ways:
+            from streamfilt.files.filtfilt import filter_both_ways
+
+            return filter_both_ways(blocks, plan, plan.decay_frames(SETTLED_DB), scratch_folder)
+        processor = Processor(plan, plan.sample_rate, plan.channels, updatable=False)
+        if self._removed:
+            from streamfilt.engine.removed import into_lanes, removed_part
+
+            return (removed_part(processor.process(into_lanes(b))) for b in blocks)
+        return (processor.process(block) for block in blocks)
+
+
+def _discarding_sink() -> "_BufferQueue":
+    return _BufferQueue(lambda _: None, threaded=False)
 
 
 def _decode(
