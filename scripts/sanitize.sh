@@ -6,7 +6,7 @@ python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-cp -r streamfilt tests pyproject.toml "$work"
+cp -r streamfilt tests configs conftest.py pyproject.toml "$work"
 cd "$work"
 
 rm -f streamfilt/engine/*.so
@@ -31,4 +31,4 @@ if sanitized -c "$overrun" 2>control.log || ! grep -q heap-buffer-overflow contr
     echo "error: the sanitizer did not catch a deliberate overrun" >&2
     exit 1
 fi
-sanitized -m pytest -q --capture=sys tests/engine
+sanitized -m pytest -q --capture=sys --numprocesses auto --dist worksteal tests/engine

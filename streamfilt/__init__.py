@@ -1,4 +1,4 @@
-"""A streaming highpass filter for live audio and WAV files, with click-free changes.
+"""A streaming highpass filter for live audio and files, with click-free changes.
 
 Public names load on first use, so that a command pays only for the parts that it runs.
 """
