@@ -13,7 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilt.analysis.dsp import TINY_POWER, Array, Downsampler, quantile, rfft
-from streamfilt.analysis.findings import CUTOFF_PER_PITCH, SAFE_CUTOFF_HZ, Findings
+from streamfilt.analysis.findings import (
+    CUTOFF_PER_PITCH,
+    SAFE_CUTOFF_HZ,
+    Content,
+    Findings,
+    join_channels,
+)
 from streamfilt.analysis.hum import HumFit, fit_hum, judge_hum
 from streamfilt.analysis.music import Notes, find_notes, has_music
 from streamfilt.analysis.pitch import PitchTrack, judge_pitch, track_pitch
@@ -166,8 +172,9 @@ class Analyzer:
         segments = [self._sample[index] for index in sorted(self._sample)]
         if self._current:
             segments.append(self._measure(self._current))
-        channels = list(zip(*filter(None, segments), strict=True))
-        return _decide(channels, self._frames / self._sample_rate, self._sample_rate)
+        channels = list(zip(*filter(None, segments), strict=True)) or [()] * self._channels
+        seconds = self._frames / self._sample_rate
+        return join_channels([_decide(channel, seconds, self._sample_rate) for channel in channels])
 
     @property
     def _block_frames(self) -> int:
@@ -230,18 +237,18 @@ def _measure(samples: Array, rate: float) -> _Measurement:
     return measurement._replace(track=track, notes=find_notes(samples, rate, peak, track))
 
 
-def _decide(channels: Sequence[Sequence[_Measurement]], seconds: float, rate: float) -> Findings:
-    pitch_hz, reason = _lowest_voice(channels, seconds)
+def _decide(channel: Sequence[_Measurement], seconds: float, rate: float) -> Findings:
+    """Judge one channel."""
+    content, any_pitch_hz, reason = _judge_content(channel, seconds)
+    pitch_hz = any_pitch_hz if content == "speech" else None
     cutoff_hz = round(CUTOFF_PER_PITCH * pitch_hz) if pitch_hz else min(SAFE_CUTOFF_HZ, rate / 8)
     # Under speech, hum may come and go. Otherwise it must outlast any bass note.
     hum_hz, hum_lines = judge_hum(
-        [[fit for one in channel for fit in one.hum] for channel in channels],
-        min_share=0.3 if pitch_hz else 0.7,
+        [[fit for one in channel for fit in one.hum]], min_share=0.3 if pitch_hz else 0.7
     )
     dc, rumble = 0.0, TINY_POWER
-    for channel in channels:
-        weights = [one.frames for one in channel]
-        dc = max(dc, float(np.average([one.mean for one in channel], weights=weights)), key=abs)
+    if weights := [one.frames for one in channel]:
+        dc = float(np.average([one.mean for one in channel], weights=weights))
         below = np.average([one.power_below for one in channel], axis=0, weights=weights)
         top_hz = cutoff_hz if pitch_hz else math.inf
         rumble = max(rumble, float(np.interp(top_hz, _RUMBLE_EDGES_HZ, below)))
@@ -255,30 +262,30 @@ def _decide(channels: Sequence[Sequence[_Measurement]], seconds: float, rate: fl
         cutoff_hz=float(cutoff_hz),
         cutoff_reason=reason if pitch_hz else f"{reason}, so the bass is kept",
         hum_reason=f"{hum_hz} Hz mains hum is present" if hum_hz else "no mains hum was found",
+        content=content,
+        any_pitch_hz=any_pitch_hz,
+        sample_rate=rate,
     )
 
 
-def _lowest_voice(
-    channels: Sequence[Sequence[_Measurement]], seconds: float
-) -> tuple[float | None, str]:
-    """Return the lowest pitch if the audio is clearly speech, and the reason for the answer."""
+def _judge_content(
+    channel: Sequence[_Measurement], seconds: float
+) -> tuple[Content, float | None, str]:
+    """Return what a channel holds, its lowest pitch, and the reason for its cutoff."""
     if seconds < MIN_SECONDS:
-        return None, "the audio is too short to judge"
-    if all(one.peak < _SILENCE for channel in channels for one in channel):
-        return None, "the audio is silent"
-    channels = [_audible(channel) for channel in channels]
-    if any(has_music([one.notes for one in channel if one.notes]) for channel in channels):
-        return None, "there is music or a held tone"
-    judged = (judge_pitch([one.track for one in channel if one.track]) for channel in channels)
-    sounds = [sound for sound in judged if sound]
-    voices_hz = [sound.lowest_hz for sound in sounds if sound.is_speech]
-    if not sounds:
-        return None, "no voice was found"
-    # An unclear channel, such as a distant microphone, matters only if it goes lower.
-    if not voices_hz or min(sound.lowest_hz for sound in sounds) < 0.8 * min(voices_hz):
-        return None, "there is a pitched sound that is not clearly speech"
-    lowest_hz = round(min(voices_hz), 1)
-    return lowest_hz, f"the lowest voice goes down to {lowest_hz:.0f} Hz"
+        return "none", None, "the audio is too short to judge"
+    if all(one.peak < _SILENCE for one in channel):
+        return "none", None, "the audio is silent"
+    channel = _audible(channel)
+    if has_music([one.notes for one in channel if one.notes]):
+        return "music", None, "there is music or a held tone"
+    sound = judge_pitch([one.track for one in channel if one.track])
+    if sound is None:
+        return "none", None, "no voice was found"
+    lowest_hz = round(sound.lowest_hz, 1)
+    if not sound.is_speech:
+        return "unclear", lowest_hz, "there is a pitched sound that is not clearly speech"
+    return "speech", lowest_hz, f"the lowest voice goes down to {lowest_hz:.0f} Hz"
 
 
 def _audible(channel: Sequence[_Measurement]) -> list[_Measurement]:

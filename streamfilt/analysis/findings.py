@@ -1,12 +1,15 @@
-"""What an analysis found, and the fixed stages that follow from it."""
+"""What an analysis found, and one choice for several channels or recordings."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 from streamfilt.analysis.hum import MAX_LINES, HumLine
-from streamfilt.config import Config, Highpass, Notch, Stage, parse_config
+from streamfilt.config import Highpass, Notch, Stage
+
+Content = Literal["speech", "music", "unclear", "none"]
 
 SAFE_CUTOFF_HZ = 20.0
 # A Butterworth highpass of order 4 here takes 0.2 dB off the lowest pitch.
@@ -17,6 +20,8 @@ _WIDTH_PER_DRIFT = 50
 _MIN_RELATIVE_DRIFT = 0.0006  # What a public grid does within minutes: 0.03 Hz at 50 Hz.
 _MIN_NOTCH_WIDTH_HZ = 3.0  # A narrower notch takes too long to settle at the start of a file.
 _MIN_Q = 5.0
+_CLEARLY_LOWER = 0.8  # A pitch below this share of a voice's belongs to something else.
+_SAME_MAINS = 0.012  # The relative difference up to which one notch can cover two hums.
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,16 @@ class Findings:
         The suggested highpass cutoff: about two thirds of the lowest pitch, or else 20 Hz.
     cutoff_reason, hum_reason : str
         Why this cutoff and these notches were chosen.
+    content : {"speech", "music", "unclear", "none"}
+        What was heard. "unclear" is a pitched sound that is not clearly speech.
+    any_pitch_hz : float or None
+        The lowest pitch of any pitched sound, whether or not it is speech.
+    hum_measured : bool
+        False if no hum was found, but rumble could hide it or the audio is too short.
+    sample_rate : float or None
+        The sample rate, in Hz. None for several recordings.
+    by_channel : tuple of Findings
+        The findings of each channel on its own.
 
     Examples
     --------
@@ -59,17 +74,32 @@ class Findings:
     cutoff_hz: float
     cutoff_reason: str
     hum_reason: str
+    content: Content = "none"
+    any_pitch_hz: float | None = None
+    hum_measured: bool = True
+    sample_rate: float | None = None
+    by_channel: "tuple[Findings, ...]" = field(default=(), repr=False)
+
+    @property
+    def channels(self) -> int:
+        """The number of channels."""
+        return len(self.by_channel) or 1
 
     @property
     def stages(self) -> tuple[Stage, ...]:
         """The suggested filter: a highpass, then a notch for each hum line."""
-        notches = (Notch(frequency_hz=line.frequency_hz, q=_q(line)) for line in self.hum_lines)
+        notches = (
+            Notch(frequency_hz=line.frequency_hz, q=notch_q(line)) for line in self.hum_lines
+        )
         return (Highpass(cutoff_hz=self.cutoff_hz), *notches)
 
     @property
     def reasons(self) -> tuple[str, str]:
         """One sentence on the highpass and one on the notches."""
-        return _highpass_sentence(self), _notch_sentence(self)
+        highpass = f"highpass at {self.cutoff_hz:g} Hz: {self.cutoff_reason}"
+        lines = ", ".join(f"{line.frequency_hz:g}" for line in self.hum_lines)
+        notches = f"notch{'es' * (len(self.hum_lines) > 1)} at {lines} Hz" if lines else "no notch"
+        return highpass, f"{notches}: {self.hum_reason}"
 
     def to_data(self) -> dict[str, Any]:
         """Convert the findings to plain data.
@@ -86,9 +116,12 @@ class Findings:
         20.0
         """
         return {
+            "sample_rate": self.sample_rate,
+            "channels": self.channels,
             "seconds": self.seconds,
             "lowest_pitch_hz": self.lowest_pitch_hz,
             "hum_hz": self.hum_hz,
+            "hum_measured": self.hum_measured,
             "hum_lines": [line._asdict() for line in self.hum_lines],
             "dc": self.dc,
             "rumble_dbfs": self.rumble_dbfs,
@@ -97,22 +130,70 @@ class Findings:
         }
 
 
-def _q(line: HumLine) -> float:
+def notch_q(line: HumLine) -> float:
     """Return the Q of the narrowest notch that still covers the line's drift."""
     drift_hz = max(line.drift_hz, _MIN_RELATIVE_DRIFT * line.frequency_hz)
     width_hz = max(_WIDTH_PER_DRIFT * drift_hz, _MIN_NOTCH_WIDTH_HZ)
     return max(float(round(line.frequency_hz / width_hz)), _MIN_Q)
 
 
-def _highpass_sentence(findings: Findings) -> str:
-    return f"highpass at {findings.cutoff_hz:g} Hz: {findings.cutoff_reason}"
+def join_channels(each: Sequence[Findings]) -> Findings:
+    """Choose one filter for channels of one recording, given the findings of each.
+
+    The lowest voice sets the cutoff, and hum in any channel gets its notches.
+    """
+    humming = max(each, key=_hum_strength)
+    same_hum = [one for one in each if same_mains(one, humming)]
+    return replace(
+        _deciding_channel(each),
+        dc=max((one.dc for one in each), key=abs),
+        rumble_dbfs=max(one.rumble_dbfs for one in each),
+        hum_hz=humming.hum_hz,
+        hum_lines=_merge_lines(same_hum),
+        hum_reason=humming.hum_reason,
+        hum_measured=humming.hum_measured,
+        any_pitch_hz=_lowest_of_any(each),
+        by_channel=tuple(each),
+    )
 
 
-def _notch_sentence(findings: Findings) -> str:
-    if not findings.hum_lines:
-        return f"no notch: {findings.hum_reason}"
-    frequencies = ", ".join(f"{line.frequency_hz:g}" for line in findings.hum_lines)
-    return f"notch{'es' * (len(findings.hum_lines) > 1)} at {frequencies} Hz: {findings.hum_reason}"
+def _deciding_channel(each: Sequence[Findings]) -> Findings:
+    """Return the channel whose cutoff is safe for all of them."""
+    if music := [one for one in each if one.content == "music"]:
+        return music[0]
+    lowest = min(each, key=lambda one: (one.any_pitch_hz or math.inf, -one.rumble_dbfs))
+    voices = (one for one in each if one.lowest_pitch_hz)
+    voice = min(voices, key=lambda one: one.lowest_pitch_hz or 0, default=lowest)
+    # An unclear channel, such as a distant microphone, matters only if it goes lower.
+    goes_lower = (lowest.any_pitch_hz or math.inf) < _CLEARLY_LOWER * (voice.lowest_pitch_hz or 0)
+    return lowest if goes_lower else voice
+
+
+def _lowest_of_any(each: Sequence[Findings]) -> float | None:
+    return min((one.any_pitch_hz for one in each if one.any_pitch_hz), default=None)
+
+
+def _hum_strength(findings: Findings) -> tuple[int, float, bool]:
+    """Rank by the number of lines first, because 300 Hz is a multiple of both 50 and 60 Hz."""
+    loudest_dbfs = max((line.level_dbfs for line in findings.hum_lines), default=-math.inf)
+    return len(findings.hum_lines), loudest_dbfs, not findings.hum_measured
+
+
+def _fundamental_hz(findings: Findings) -> float:
+    """Return the measured mains frequency, or 0 if there is no hum."""
+    if not (findings.hum_hz and findings.hum_lines):
+        return 0.0
+    lowest_hz = findings.hum_lines[0].frequency_hz
+    return lowest_hz / round(lowest_hz / findings.hum_hz)
+
+
+def same_mains(one: Findings, other: Findings) -> bool:
+    """Return whether both have no hum, or hum at about the same frequency."""
+    return math.isclose(_fundamental_hz(one), _fundamental_hz(other), rel_tol=_SAME_MAINS)
+
+
+def harmonic_number(line: HumLine, findings: Findings) -> int:
+    return round(line.frequency_hz / _fundamental_hz(findings))
 
 
 def combine(findings: Iterable[Findings]) -> Findings:
@@ -145,30 +226,35 @@ def combine(findings: Iterable[Findings]) -> Findings:
     lowest = min(each, key=lambda one: one.cutoff_hz)
     if len(each) == 1:
         return lowest
-    mains = {one.hum_hz for one in each}
-    hum_hz, hum_reason = None, lowest.hum_reason
-    if len(mains) == 1:
-        (hum_hz,) = mains
-    else:
-        hum_reason = "the files do not all have the same hum; --dehum treats each on its own"
+    humming = max(each, key=_hum_strength)
+    same_hum = all(same_mains(one, humming) for one in each)
+    different = "the files do not all have the same hum; --dehum treats each on its own"
     return Findings(
         seconds=sum(one.seconds for one in each),
         dc=max((one.dc for one in each), key=abs),
         rumble_dbfs=max(one.rumble_dbfs for one in each),
         lowest_pitch_hz=lowest.lowest_pitch_hz,
-        hum_hz=hum_hz,
-        hum_lines=_merge_lines(each, hum_hz) if hum_hz else (),
+        hum_hz=humming.hum_hz if same_hum else None,
+        hum_lines=_merge_lines(each) if same_hum else (),
         cutoff_hz=lowest.cutoff_hz,
         cutoff_reason=f"in at least one file, {lowest.cutoff_reason}",
-        hum_reason=hum_reason,
+        hum_reason=humming.hum_reason if same_hum else different,
+        content="music" if any(one.content == "music" for one in each) else lowest.content,
+        any_pitch_hz=_lowest_of_any(each),
+        hum_measured=humming.hum_measured,
+        by_channel=tuple(
+            combine(one.by_channel[index] for one in each if index < len(one.by_channel))
+            for index in range(max(len(one.by_channel) for one in each))
+        ),
     )
 
 
-def _merge_lines(each: Sequence[Findings], mains_hz: int) -> tuple[HumLine, ...]:
-    """Return one line for each harmonic, whose drift covers that harmonic in every recording."""
+def _merge_lines(each: Sequence[Findings]) -> tuple[HumLine, ...]:
+    """Return one line for each harmonic, whose drift covers that harmonic in all the findings."""
     harmonics = defaultdict(list)
-    for line in (line for one in each for line in one.hum_lines):
-        harmonics[round(line.frequency_hz / mains_hz)].append(line)
+    for one in each:
+        for line in one.hum_lines:
+            harmonics[harmonic_number(line, one)].append(line)
     merged = []
     for lines in harmonics.values():
         low_hz = min(line.frequency_hz - line.drift_hz for line in lines)
@@ -176,66 +262,3 @@ def _merge_lines(each: Sequence[Findings], mains_hz: int) -> tuple[HumLine, ...]
         middle_hz, drift_hz = round((low_hz + high_hz) / 2, 2), round((high_hz - low_hz) / 2, 2)
         merged.append(HumLine(middle_hz, max(line.level_dbfs for line in lines), drift_hz))
     return tuple(sorted(sorted(merged, key=lambda line: -line.level_dbfs)[:MAX_LINES]))
-
-
-def resolve_auto(config: Config, findings: Findings) -> tuple[Config, tuple[str, ...]]:
-    """Replace each "auto" in a config by fixed stages.
-
-    A highpass gets the suggested cutoff. A notch becomes one notch for each hum line, or none.
-    Their other keys are kept, except that a notch's default `q` is chosen from the hum's drift,
-    and that `harmonics` above 1 is the highest harmonic to remove.
-
-    Parameters
-    ----------
-    config : Config
-        Any config. One without "auto" is returned unchanged.
-    findings : Findings
-        The analysis of the audio that the config is for.
-
-    Returns
-    -------
-    config : Config
-        The config with numbers only.
-    reasons : tuple of str
-        One sentence for each kind of stage that was chosen.
-
-    Examples
-    --------
-    >>> from streamfilt.analysis import analyze
-    >>> config = Config(stages=[Highpass(cutoff_hz="auto", order=2)])
-    >>> resolve_auto(config, analyze("samples/field.wav"))[0].stages
-    (Highpass(cutoff_hz=20.0, order=2),)
-    """
-    if not config.has_auto:
-        return config, ()
-    stages: list[Stage] = []
-    new_numbers, reasons = {}, {}
-    for number, stage in enumerate(config.stages, 1):
-        new_numbers[number] = len(stages) + 1
-        if not stage.is_auto:
-            stages.append(stage)
-            continue
-        if isinstance(stage, Notch):
-            lines = _lines_for(stage, findings)
-            stages += (_fixed_notch(stage, line) for line in lines)
-            reason = _notch_sentence(replace(findings, hum_lines=lines))
-        else:
-            stages.append(stage.patched({"cutoff_hz": findings.cutoff_hz}))
-            reason = _highpass_sentence(findings)
-        if stage.enabled:
-            reasons[stage.type] = reason
-    automation = [vars(entry) | {"stage": new_numbers[entry.stage]} for entry in config.automation]
-    fixed = parse_config(vars(config) | {"stages": stages, "automation": automation})
-    return fixed, tuple(reasons.values())
-
-
-def _lines_for(stage: Notch, findings: Findings) -> tuple[HumLine, ...]:
-    if stage.harmonics == 1 or findings.hum_hz is None:
-        return findings.hum_lines
-    top_hz = (stage.harmonics + 0.5) * findings.hum_hz
-    return tuple(line for line in findings.hum_lines if line.frequency_hz < top_hz)
-
-
-def _fixed_notch(stage: Notch, line: HumLine) -> Stage:
-    q = _q(line) if stage.q == Notch.model_fields["q"].default else stage.q
-    return stage.patched({"frequency_hz": line.frequency_hz, "q": q, "harmonics": 1})

@@ -6,19 +6,15 @@ from typing import Any, NamedTuple
 
 import click
 
-from streamfilt.config import Config, Notch, PassFilter, load_config, parse_config
+from streamfilt.config import AdaptiveHighpass, Config, Notch, PassFilter, load_config, parse_config
 from streamfilt.config.faults import from_source
 from streamfilt.config.model import rules_of
-from streamfilt.config.stages import parse_stage
+from streamfilt.config.stages import Stage, parse_stage
 from streamfilt.errors import ConfigError
 
 # A stage's key, and its flag, placeholder and help. The config's rules parse the values.
 _FLAGS = {
-    "cutoff_hz": (
-        "--cutoff",
-        "HZ",
-        "The -3 dB point: 80, 1.2k, 300-3400 for a band, or auto to choose for each file.",
-    ),
+    "cutoff_hz": ("--cutoff", "HZ", "The -3 dB point: 80, 1.2k, or 300-3400 for a band."),
     "order": ("--order", "N", "Steepness, from 1 to 32: 6 dB an octave each. Default: 4."),
     "family": (
         "--family",
@@ -35,6 +31,19 @@ _FLAGS = {
         "The least that the stopband must lose.",
     ),
 }
+_AUTO_HELP = " With auto it is chosen from the voice."
+# The switches that depend on the audio, by the name of their field, with their flag and help.
+_SWITCHES = {
+    "dehum": ("--dehum", "Find and remove mains hum."),
+    "adaptive": (
+        "--adaptive",
+        "For speech: raise the cutoff during pops and gusts. It rests at --cutoff, or 40 Hz.",
+    ),
+    "per_channel": (
+        "--per-channel",
+        "Treat each channel on its own for auto, --dehum and --adaptive.",
+    ),
+}
 
 
 class FilterFlags(NamedTuple):
@@ -44,10 +53,13 @@ class FilterFlags(NamedTuple):
     changes: Mapping[str, str]
     preset: str | None = None
     dehum: bool = False
+    adaptive: bool = False
+    per_channel: bool = False
 
     @property
     def given(self) -> bool:
-        return self.path is not None or self.preset is not None or self.dehum or bool(self.changes)
+        named = self.path is not None or self.preset is not None
+        return named or self.dehum or self.adaptive or bool(self.changes)
 
     def require(self) -> None:
         if not self.given:
@@ -56,27 +68,39 @@ class FilterFlags(NamedTuple):
 
     def load(self) -> Config:
         """Read the file again, apply the flags and drop any jobs. With no flags, no stages."""
-        config = Config() if self.path is None else load_config(self.path)
+        return self.applied_to(Config() if self.path is None else load_config(self.path))
+
+    def applied_to(self, config: Config) -> Config:
+        """Apply the preset and the flags to a config, and drop any jobs."""
         if self.preset is not None:
             config = config.with_preset(self.preset)
         try:
             if self.changes:
-                config = self._applied_to(config)
-            if self.dehum:
-                config = _with_auto_notch(config)
+                config = self._with_changes(config)
+            if self.adaptive:
+                config = _with_adaptive(config)
+            if self.dehum and (notch := Notch(frequency_hz="auto")) not in config.stages:
+                config = _with_stage(config, notch)
+            if self.per_channel:
+                config = parse_config(vars(config) | {"per_channel": True})
             return config.without_jobs()
         except ConfigError as error:
             source = self.path if self.preset is None else f"preset {self.preset}"
             if source is None:
                 raise ConfigError(_keys_to_flags(str(error)), error.problems) from None
-            flags = ", ".join([_FLAGS[key][0] for key in self.changes] + ["--dehum"] * self.dehum)
+            switches = [flag for name, (flag, _) in _SWITCHES.items() if getattr(self, name)]
+            flags = ", ".join([_FLAGS[key][0] for key in self.changes] + switches)
             raise from_source(f"{source} with {flags}" if flags else source, error) from None
 
-    def _applied_to(self, config: Config) -> Config:
+    def _with_changes(self, config: Config) -> Config:
         if "type" in self.changes:  # Refuse a notch or a gain, whose keys have no flags.
             rules_of(PassFilter)["type"].read("type", self.changes["type"])
         if not config.stages:
-            return parse_config(vars(config) | {"stages": [parse_stage(self.changes)]})
+            stage = parse_stage(self.changes)
+            # An adaptive stage has no order or family, so those flags need a stage of their own.
+            if self.adaptive and self.changes.keys() == {"cutoff_hz"}:
+                stage = stage.patched({"type": "adaptive"})
+            return _with_stage(config, stage)
         first, changes = config.stages[0], dict[str, object](self.changes)
         if isinstance(first, PassFilter) and changes.keys().isdisjoint({"cutoff_hz", "type"}):
             # Repeat the specification, so that an unsuitable --family fails and cannot drop it.
@@ -84,11 +108,21 @@ class FilterFlags(NamedTuple):
         return config.patch_stage(1, changes)
 
 
-def _with_auto_notch(config: Config) -> Config:
-    notch = Notch(frequency_hz="auto")
-    if notch in config.stages:
+def _with_stage(config: Config, stage: Stage) -> Config:
+    return parse_config(vars(config) | {"stages": [*config.stages, stage]})
+
+
+def _with_adaptive(config: Config) -> Config:
+    """Enable the config's adaptive stage, or add one that rests no higher than its highpass."""
+    added = AdaptiveHighpass()
+    for number, stage in enumerate(config.stages, 1):
+        if isinstance(stage, AdaptiveHighpass) and stage.channels is None:
+            return config.patch_stage(number, {"enabled": True})
+    if any(isinstance(stage, AdaptiveHighpass) and stage.enabled for stage in config.stages):
         return config
-    return parse_config(vars(config) | {"stages": [*config.stages, notch]})
+    cutoffs = [s.cutoff_hz for s in config.stages if s.type == "highpass" and s.enabled]
+    lowest_hz = min([added.cutoff_hz, *(hz for hz in cutoffs if isinstance(hz, float))])
+    return _with_stage(config, added.patched({"cutoff_hz": lowest_hz}))
 
 
 def _keys_to_flags(message: str) -> str:
@@ -102,20 +136,30 @@ def _keys_to_flags(message: str) -> str:
 
 def filter_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the flags to a command, which gets them as the one argument `filter_flags`."""
+    return _add_options(command, has_audio=True)
 
+
+def fixed_filter_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """As `filter_options`, for a command without audio. Its help offers nothing that needs any."""
+    return _add_options(command, has_audio=False)
+
+
+def _add_options(command: Callable[..., Any], *, has_audio: bool) -> Callable[..., Any]:
     @wraps(command)
     def with_flags(*arguments: Any, **options: Any) -> Any:
         values = {key: options.pop(f"filter_{key}") for key in _FLAGS}
         changes = {key: value for key, value in values.items() if value is not None}
-        path, preset, dehum = (options.pop(f"filter_{key}") for key in ("path", "preset", "dehum"))
-        flags = FilterFlags(path, changes, preset, dehum)
-        return command(*arguments, filter_flags=flags, **options)
+        others = {name: options.pop(f"filter_{name}") for name in ("path", "preset", *_SWITCHES)}
+        return command(*arguments, filter_flags=FilterFlags(changes=changes, **others), **options)
 
-    click.option(
-        "--dehum", "filter_dehum", is_flag=True, help="Find and remove mains hum in each file."
-    )(with_flags)
+    # Hidden switches are still parsed, so that an error can say why they do not apply.
+    for name, (flag, text) in reversed(_SWITCHES.items()):
+        click.option(flag, f"filter_{name}", is_flag=True, hidden=not has_audio, help=text)(
+            with_flags
+        )
     for key, (flag, metavar, text) in reversed(_FLAGS.items()):
-        click.option(flag, f"filter_{key}", metavar=metavar, help=text)(with_flags)
+        more = _AUTO_HELP if has_audio and key == "cutoff_hz" else ""
+        click.option(flag, f"filter_{key}", metavar=metavar, help=text + more)(with_flags)
     click.option(
         "--preset",
         "filter_preset",

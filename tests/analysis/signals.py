@@ -5,7 +5,6 @@ import io
 import subprocess
 
 import numpy as np
-import parselmouth
 import soundfile
 from scipy import signal
 
@@ -145,6 +144,8 @@ def espeak(name, pitch):
 
 
 def praat_lowest_pitch(samples):
+    import parselmouth
+
     track = parselmouth.Sound(samples, RATE).to_pitch(pitch_floor=55).selected_array["frequency"]
     return np.percentile(track[track > 0], 10)
 

@@ -21,6 +21,7 @@ def read(name):
     return signals.read(shared_file(name))
 
 
+@pytest.mark.needs("parselmouth")
 @pytest.mark.parametrize(("name", "hum_hz"), VOICES.items())
 def test_a_real_voice_agrees_with_praat_also_under_rumble_and_hum(name, hum_hz):
     speech, findings = read(name), analyze(shared_file(name))
