@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from streamfilt.design import families, transforms
 from streamfilt.design.checks import as_edges
+from streamfilt.design.filters import fixed_highpass
 from streamfilt.design.pass_filters import OrderSelection, ResolvedStage, mirrored_lowpass, resolve
 from streamfilt.design.result import UNSTABLE, Design, has_stable_roots, multiply_out
 from streamfilt.render.overview import DesignedStage, Overview
@@ -48,6 +49,15 @@ def _stage(entry: DesignedStage) -> Iterator[str]:
     elif stage.type == "notch":
         yield "   For each notch, W = 2 pi f/fs and k = 1 / (1 + tan(W/(2q))). Its section is"
         yield "   b = k (1, -2 cos W, 1) and a = (1, -2k cos W, 2k - 1)."
+    elif stage.type == "sections":
+        yield "   Nothing is designed: each given row is divided by its a0."
+    elif stage.type == "adaptive":
+        yield "   The same filter moves with the cutoff. These are its steps at rest."
+        resting = cast("PassFilter", fixed_highpass(stage))
+        yield from [
+            "",
+            *_from_order_and_cutoff(entry, resting, resolve(resting, design.sample_rate)),
+        ]
     else:
         resolved = resolve(stage, design.sample_rate)
         if resolved.selection:

@@ -9,6 +9,7 @@ import numpy as np
 from streamfilt.design.sections import Floats, decibels, is_stable, response
 from streamfilt.errors import UsageError
 from streamfilt.render.overview import OTHER_CHANNELS, DesignedStage, Overview
+from streamfilt.render.pipewire import pipewire
 
 SOS_NAMES = ("b0", "b1", "b2", "a0", "a1", "a2")
 FLOAT32_TOLERANCE_DB = 0.1
@@ -111,6 +112,20 @@ def camilladsp(overview: Overview) -> str:
     )
 
 
+def equalizer_apo(overview: Overview) -> str:
+    """Return lines for config.txt, which apply only at the sample rate that they are for."""
+    rate = f"{overview.sample_rate:.12g}"
+    lines = [f"# For a device at {rate} Hz. At any other rate, these lines do nothing."]
+    lines.append(f"If: sampleRate == {rate}")
+    for entry in overview.entries:
+        lines.append(f"Channel: {' '.join(map(str, entry.stage.channels or ['all']))}")
+        lines += (
+            f"Filter: ON IIR Order 2 Coefficients {' '.join(map(_format_exact, section))}"
+            for section in entry.design.sos
+        )
+    return "\n".join([*lines, "Channel: all", "EndIf:"])
+
+
 def minidsp(overview: Overview) -> str:
     """Return text for the advanced biquad mode, whose a1 and a2 have the opposite sign."""
     lines = []
@@ -198,8 +213,8 @@ def float32_warnings(overview: Overview) -> Iterator[str]:
         remedy = "use double precision, a lower sample rate or a gentler filter"
         if not is_stable(rounded):
             yield f"{subject} the filter is unstable; {remedy}."
-        elif entry.corners_hz:
-            probes_hz = np.outer(entry.corners_hz, [0.5, 0.98, 1, 1.02, 2]).ravel()
+        elif entry.features_hz:
+            probes_hz = np.outer(entry.features_hz, [0.5, 0.98, 1, 1.02, 2]).ravel()
             wanted, got = (
                 np.maximum(decibels(response(s, probes_hz, overview.sample_rate)), -40)
                 for s in (sos, rounded)
@@ -213,7 +228,21 @@ EXPORTS: dict[str, Callable[[Overview], str]] = {
     "sox": sox,
     "ffmpeg": ffmpeg,
     "camilladsp": camilladsp,
+    "pipewire": pipewire,
+    "equalizer-apo": equalizer_apo,
     "minidsp": minidsp,
     "cmsis": cmsis,
 }
-FLOAT32_TARGETS = ("minidsp", "cmsis")
+FLOAT32_TARGETS = ("pipewire", "minidsp", "cmsis")
+
+
+def export(overview: Overview, target: str) -> str:
+    """Return the text for one of `EXPORTS`."""
+    for entry in overview.entries:
+        if entry.stage.type == "adaptive":
+            raise UsageError(
+                f"stage {entry.number} is adaptive: its cutoff follows the audio, so fixed "
+                "coefficients cannot describe it; export a highpass instead, or run the stage "
+                "with 'streamfilt live' or 'streamfilt process'."
+            )
+    return EXPORTS[target](overview)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from streamfilt.config import PassFilter
 from streamfilt.design.chain import design_stages, group_channels
 from streamfilt.design.checks import as_edges
 from streamfilt.design.filters import notch_frequencies
@@ -43,9 +44,10 @@ class DesignedStage(NamedTuple):
 
     @property
     def title(self) -> str:
-        if self.stage.type == "notch" or self.stage.type == "gain":
-            return self.stage.type.capitalize()
-        return f"{FAMILY_NAMES[self.stage.family]} {self.stage.type}"
+        if isinstance(self.stage, PassFilter):
+            return f"{FAMILY_NAMES[self.stage.family]} {self.stage.type}"
+        is_adaptive = self.stage.type == "adaptive"
+        return "Adaptive highpass at rest" if is_adaptive else self.stage.type.capitalize()
 
     @property
     def corners_hz(self) -> Sequence[float]:
@@ -55,9 +57,18 @@ class DesignedStage(NamedTuple):
         return as_edges(self.design.cutoff_hz)
 
     @property
+    def features_hz(self) -> Sequence[float]:
+        """Where the response changes: the corners, or for given sections the poles' frequencies."""
+        if self.stage.type != "sections":
+            return self.corners_hz
+        poles, rate = self.design.poles, self.design.sample_rate
+        frequencies_hz = np.abs(np.log(poles[poles != 0])) * rate / (2 * np.pi)
+        return [float(hz) for hz in frequencies_hz if hz < rate / 2]
+
+    @property
     def requirements(self) -> list[Requirement]:
         stage = self.stage
-        if stage.type == "notch" or stage.type == "gain":
+        if not isinstance(stage, PassFilter):
             return []
         bands = (
             ("passband", stage.passband_hz, stage.passband_loss_db),

@@ -10,7 +10,7 @@ import numpy as np
 from streamfilt.config import Config, Highpass, PassFilter, Stage, as_config
 from streamfilt.design import families
 from streamfilt.design.checks import as_edges
-from streamfilt.design.filters import design_filter
+from streamfilt.design.filters import design_filter, fixed_highpass
 from streamfilt.design.pass_filters import mirrored_lowpass, resolve
 from streamfilt.design.prototype import loss_db
 from streamfilt.design.sections import Complexes, Floats, decibels, group_delay_frames, response
@@ -42,7 +42,7 @@ def plot_filter(
     Parameters
     ----------
     config : Config, stage or list of stages
-        The filter to plot.
+        The filter to plot. An adaptive stage is drawn at rest and at its highest cutoff.
     sample_rate : float
         The sample rate, in Hz.
     orders : sequence of int, optional
@@ -53,7 +53,7 @@ def plot_filter(
     Returns
     -------
     matplotlib.figure.Figure
-        The figure. Save it with ``savefig``.
+        The figure. A notebook shows it, and ``savefig`` saves it.
 
     Raises
     ------
@@ -79,7 +79,7 @@ def plot_stages(
     explain: bool,
 ) -> Figure:
     require_extra("plot", "Plotting")
-    from matplotlib.figure import Figure
+    from streamfilt.render.notebook import NotebookFigure
 
     asked = make_overview(stages, sample_rate, channels)
     variants = {
@@ -88,6 +88,9 @@ def plot_stages(
         )
         for order in orders
     } or {"": asked}
+    if not orders and any(entry.stage.type == "adaptive" for entry in asked.entries):
+        raised = [fixed_highpass(s, s.max_cutoff_hz) if s.type == "adaptive" else s for s in stages]
+        variants = {"at rest": asked, "fully raised": make_overview(raised, sample_rate, channels)}
     curves = [
         Trace(", ".join(filter(None, (name, cascade.label))), variant, cascade)
         for name, variant in variants.items()
@@ -95,7 +98,7 @@ def plot_stages(
     ]
     explain = explain and any(entry.stage.type == "highpass" for entry in asked.entries)
 
-    figure = Figure(figsize=(10, 10 if explain else 7), layout="constrained")
+    figure = NotebookFigure(figsize=(10, 10 if explain else 7), layout="constrained")
     figure.suptitle(_title(asked, show_order=not orders))
     *lowpass_row, (magnitude, plane), (phase, delay) = figure.subplots(2 + explain, 2)
     if explain:
@@ -127,7 +130,11 @@ def _title(asked: Overview, show_order: bool) -> str:
         return f"{len(asked.entries)} stages, {rate}"
     (entry,) = asked.entries
     parts = [entry.title]
-    if entry.design.cutoff_hz:
+    if entry.stage.type == "adaptive":
+        parts = [
+            f"Adaptive highpass, fc = {entry.corners_hz[0]:g} to {entry.stage.max_cutoff_hz:g} Hz"
+        ]
+    elif entry.design.cutoff_hz:
         parts += [f"order {entry.design.order}"] * show_order
         parts.append(f"fc = {' to '.join(f'{corner:.6g}' for corner in entry.corners_hz)} Hz")
     return ", ".join([*parts, rate])
@@ -142,7 +149,7 @@ def _frequency_axis(axes: Axes, title: str, unit: str, curves: Sequence[Trace]) 
 
     nyquist = curves[0].overview.sample_rate / 2
     entries = [entry for curve in curves for entry in curve.cascade.entries]
-    features = [f for entry in entries for f in entry.corners_hz]
+    features = [f for entry in entries for f in entry.features_hz]
     features += [need.frequency_hz for entry in entries for need in entry.requirements]
     lowest_hz = min(features, default=nyquist)
     if lowest_hz > nyquist / 4:
@@ -221,14 +228,16 @@ def _draw_group_delay(axes: Axes, curves: Sequence[Trace]) -> None:
         sample_rate = curve.overview.sample_rate
         delays = group_delay_frames(curve.cascade.sos, grid, sample_rate)
         axes.plot(grid, delays * 1000 / sample_rate)
-    axes.set_ylim(bottom=0)
+    if axes.dataLim.ymin > -1e-6:  # Only given sections can have a negative group delay.
+        axes.set_ylim(bottom=0)
 
 
 def _draw_plane(axes: Axes, curves: Sequence[Trace]) -> None:
     _label(axes, "Poles (x) and zeros (o)", "Real", "Imaginary")
     roots = [_roots(curve.cascade) for curve in curves]
     _draw_roots(axes, roots)
-    axes.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal")
+    edge = 1.2 * min(max(np.abs(zeros).max(initial=1) for zeros, _ in roots), 10)
+    axes.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect="equal")
     if len(curves) == 1:
         places, counts = np.unique(roots[0][0].round(9), return_counts=True)
         for place, count in zip(places[counts > 1], counts[counts > 1], strict=True):
@@ -239,7 +248,7 @@ def _draw_plane(axes: Axes, curves: Sequence[Trace]) -> None:
     poles = np.concatenate([poles for _, poles in roots])
     near = poles[np.abs(poles - 1) < 0.1]
     middle_is_free = (np.maximum(np.abs(poles.real), np.abs(poles.imag)) > 0.67).all()
-    if near.size and middle_is_free:
+    if near.size and middle_is_free and edge < 1.3:
         reach = 1.2 * np.abs(near - 1).max()
         inset = axes.inset_axes((0.3, 0.28, 0.44, 0.44))
         _draw_roots(inset, roots)

@@ -59,6 +59,14 @@ def _facts(entry: DesignedStage) -> Iterator[tuple[str, str]]:
         yield "Order", str(design.order)
         yield "Notches", f"{corners} Hz"
         yield "Width", f"{hertz(entry.corners_hz[0] / stage.q)} Hz for the first (q = {stage.q:g})"
+    elif stage.type == "sections":
+        yield "Order", str(design.order)
+    elif stage.type == "adaptive":
+        yield "Order", f"{design.order} ({6 * design.order} dB per octave)"
+        yield (
+            "Cutoff",
+            f"{corners} Hz at rest, and up to {hertz(stage.max_cutoff_hz)} Hz in a burst",
+        )
     else:
         parameters = resolve(stage, design.sample_rate).parameters
         each = " for each edge" if len(entry.corners_hz) == 2 else ""
@@ -80,7 +88,8 @@ def _facts(entry: DesignedStage) -> Iterator[tuple[str, str]]:
 
 
 def _response(cascade: ChannelGroup, sample_rate: float) -> Iterator[str]:
-    yield f"Response of {cascade.label}" if cascade.label else "Response"
+    at_rest = ", at rest" * any(entry.stage.type == "adaptive" for entry in cascade.entries)
+    yield (f"Response of {cascade.label}" if cascade.label else "Response") + at_rest
     if not cascade.entries:
         yield "  No stage is enabled, so the audio passes unchanged."
         return
