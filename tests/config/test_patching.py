@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from streamfilt.config import Bandpass, Gain, Highpass, Lowpass, Notch, load_config
 from streamfilt.config.family_rules import Family
 from streamfilt.config.stages import STAGE_TYPES
-from tests.config.support import SPECIFICATION, VERSION_1, refusal
+from tests.config.support import LATER_KEYS, SPECIFICATION, VERSION_1, refusal
 
 SPECIFIED = Highpass(**SPECIFICATION, match="passband")
 STEEP = Highpass(cutoff_hz=80, order=5, channels=[2])
