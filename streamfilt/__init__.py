@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from streamfilt.batch.pipeline import run_pipeline as run_pipeline
     from streamfilt.batch.runner import process_batch as process_batch
     from streamfilt.batch.summary import BatchSummary as BatchSummary
+    from streamfilt.config import AdaptiveHighpass as AdaptiveHighpass
     from streamfilt.config import Automation as Automation
     from streamfilt.config import Bandpass as Bandpass
     from streamfilt.config import Bandstop as Bandstop
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from streamfilt.config import Lowpass as Lowpass
     from streamfilt.config import Notch as Notch
     from streamfilt.config import Output as Output
+    from streamfilt.config import Sections as Sections
     from streamfilt.config import load_config as load_config
     from streamfilt.config import load_preset as load_preset
     from streamfilt.design import Design as Design
@@ -44,8 +46,8 @@ if TYPE_CHECKING:
     from streamfilt.live import LiveFilter as LiveFilter
 
 _NAMES_BY_MODULE = {
-    "config": "Automation Bandpass Bandstop Config Gain Highpass Live Lowpass Notch Output "
-    "load_config Job load_preset",
+    "config": "AdaptiveHighpass Automation Bandpass Bandstop Config Gain Highpass Job Live "
+    "Lowpass Notch Output Sections load_config load_preset",
     "design": "Design design_filter",
     "engine": "Processor highpass",
     "errors": "BlockError ConfigError DesignError DeviceError FileError StreamfiltError UsageError",
