@@ -84,10 +84,16 @@ def _design(config: Config, rate: int, channels: int) -> None:
 
     # With a typical frequency in place of "auto", the stage's other keys are still checked.
     stages = tuple(
-        stage.patched({key: _TYPICAL_HZ for key, value in vars(stage).items() if value == AUTO})
+        stage.patched(
+            {key: _typical_hz(stage) for key, value in vars(stage).items() if value == AUTO}
+        )
         for stage in config.stages
     )
-    prepare(config.model_copy(update={"stages": stages, "jobs": ()}), rate, channels)
+    prepare(config.model_copy(update={"stages": stages, "jobs": ()}), rate, channels, offline=True)
+
+
+def _typical_hz(stage: Stage) -> float:
+    return min(_TYPICAL_HZ, stage.max_cutoff_hz) if stage.type == "adaptive" else _TYPICAL_HZ
 
 
 def _highest_channel(config: Config) -> int:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from streamfilt.design.checks import as_edges, check_sample_rate, design_error, refuse_auto
-from streamfilt.design.filters import design_filter
+from streamfilt.design.filters import design_filter, fixed_highpass
 from streamfilt.design.result import Design
 from streamfilt.design.sections import Complexes, Floats, response
 from streamfilt.errors import DesignError, Problem
@@ -101,7 +101,8 @@ def design_chain(stages: Sequence[Stage], sample_rate: float, channels: int) -> 
     Parameters
     ----------
     stages : sequence of stages
-        The stages, in the order in which they are applied.
+        The stages, in the order in which they are applied. An `AdaptiveHighpass` gives the
+        sections that it equals at rest.
     sample_rate : float
         The sample rate, in Hz.
     channels : int
@@ -166,6 +167,7 @@ def design_removed(stages: Sequence[Stage], sample_rate: float, channels: int) -
     array([1.   , 0.707, 0.004])
     """
     designs = design_stages(stages, sample_rate, channels)
+    stages = [fixed_highpass(stage) if stage.type == "adaptive" else stage for stage in stages]
     routes = []
     for indexes, members in group_channels(stages, channels).items():
         sos = np.array([[0.0, 0, 0, 1, 0, 0]])

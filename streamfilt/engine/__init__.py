@@ -1,5 +1,6 @@
 """Blocks in, blocks out. Importing this package loads NumPy alone."""
 
+from streamfilt.engine.alignment import filter_aligned
 from streamfilt.engine.backends import backend_description
 from streamfilt.engine.oneshot import highpass
 from streamfilt.engine.plan import Plan, prepare
@@ -15,6 +16,7 @@ __all__ = [
     "SampleFormat",
     "Transcoder",
     "backend_description",
+    "filter_aligned",
     "highpass",
     "prepare",
 ]

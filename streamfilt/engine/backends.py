@@ -27,11 +27,11 @@ Floats = NDArray[np.floating[Any]]
 
 # For each cascade that is fading in: its first frame, its length, and whether it overtakes the
 # one before it. `layers.py` explains how fades combine.
-Fades = tuple[tuple["Cascade", int, int, bool], ...]
+Fades = tuple[tuple["BlockFilter", int, int, bool], ...]
 
 
-class Cascade(Protocol):
-    """A chain of sections with its state, which starts at rest."""
+class BlockFilter(Protocol):
+    """What a processor calls for each block."""
 
     def process(
         self,
@@ -46,8 +46,13 @@ class Cascade(Protocol):
         """Filter a contiguous block into `out`, and return how many samples were not finite.
 
         `history`, unless None, is a float32 ring that receives the input from frame `position` on.
-        Every fade must cover the whole block. With `backward`, the last frame is filtered first.
+        With `backward`, the last frame is filtered first. Only the kernel and `layers.Mixer` take
+        fades, each of which must cover the whole block.
         """
+
+
+class Cascade(BlockFilter, Protocol):
+    """A chain of sections with its state, which starts at rest."""
 
     def set_state(self, values: Doubles, /) -> None:
         """Set the state from an array laid out as `CoefficientTables.steady`."""
@@ -115,6 +120,10 @@ def new_cascade(tables: CoefficientTables, backend: str) -> Cascade:
     return _kernel.KernelCascade(tables.coefficients, tables.literal, compatible_backend(backend))
 
 
+def is_kernel(cascade: BlockFilter) -> bool:
+    return bool(KERNEL_PATHS) and isinstance(cascade, _kernel.KernelCascade)
+
+
 def settle(cascade: Cascade, tables: CoefficientTables, frame: Floats) -> None:
     """Put a cascade in the state that it would have if `frame` had always been its input."""
     literal = tables.literal or isinstance(cascade, _ScipyCascade)
@@ -153,7 +162,7 @@ class _ScipyCascade:
         out: Floats | None,
         history: Any,
         position: int,
-        fades: Any = (),
+        _fades: Fades = (),
         backward: bool = False,
         /,
     ) -> int:
@@ -165,26 +174,13 @@ class _ScipyCascade:
             nonfinite += zero_nonfinite(samples)
             if history is not None:
                 _write_ring(samples.T, np.asarray(history), position + start)
-            mix = previous = self._filter(samples)
-            for cascade, first_frame, length, overtakes in fades:
-                u = (position + start - first_frame + np.arange(1, samples.shape[1] + 1)) / length
-                weights = u * u * u * (10 + u * (6 * u - 15))
-                current = cascade._filter(samples)
-                mix, previous = (
-                    mix + (current - (mix if overtakes else previous)) * weights,
-                    current,
-                )
+            for channels, sos, state in self._routes:
+                samples[channels], state[...] = self._sosfilt(sos, samples[channels], zi=state)
+                size = np.abs(state).sum(axis=2)
+                state[(size < _FLUSH_BELOW) | ~np.isfinite(size)] = 0
             if out is not None:
-                out.reshape(-1, self._channels)[order][start : start + step] = mix.T
+                out.reshape(-1, self._channels)[order][start : start + step] = samples.T
         return nonfinite
-
-    def _filter(self, samples: Doubles) -> Doubles:
-        result = samples.copy()
-        for channels, sos, state in self._routes:
-            result[channels], state[...] = self._sosfilt(sos, samples[channels], zi=state)
-            size = np.abs(state).sum(axis=2)
-            state[(size < _FLUSH_BELOW) | ~np.isfinite(size)] = 0
-        return result
 
 
 def _write_ring(frames: Floats, ring: Floats, position: int) -> None:

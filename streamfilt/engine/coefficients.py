@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,10 +18,23 @@ _UNIT_ROUNDOFF = 2.0**-53
 _ROUNDINGS_PER_FRAME = 6  # On a constant input the errors repeat, so they add up in full.
 
 
+class NodeDesign(Protocol):
+    """What a node is made from; see `nodes.py`."""
+
+    @property
+    def latency_frames(self) -> int:
+        """How late the node's output is."""
+
+    @property
+    def warm_up_frames(self) -> int:
+        """How much past input a new node needs to match one that has always run."""
+
+
 class CoefficientTables(NamedTuple):
     """Arrays are (channels, sections, columns), with the columns that `kernel/kernel.h` names.
 
     Channels with fewer sections than others are padded with sections that change nothing.
+    If there are `nodes`, they run instead, and the sections only describe them at rest.
     """
 
     chain: Chain
@@ -30,14 +43,19 @@ class CoefficientTables(NamedTuple):
     steady_literal: Doubles  # The same for sosfilt's recurrence, in the last two columns.
     literal: bool  # Whether the kernel must use sosfilt's exact order of operations.
     warm_up_frames: int
+    latency_frames: int = 0
+    nodes: tuple[NodeDesign, ...] = ()
 
     @property
     def channels(self) -> int:
         return len(self.coefficients)
 
     def same_filter(self, other: "CoefficientTables") -> bool:
-        mine, theirs = self.coefficients, other.coefficients
-        return mine.shape == theirs.shape and mine.tobytes() == theirs.tobytes()
+        return self._identity() == other._identity()
+
+    def _identity(self) -> object:
+        nodes = [n._identity() if isinstance(n, CoefficientTables) else n for n in self.nodes]
+        return self.coefficients.shape, self.coefficients.tobytes(), nodes
 
 
 def tabulate(chain: Chain) -> CoefficientTables:

@@ -16,10 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from streamfilt.engine.backends import Fades, new_cascade, settle
+from streamfilt.engine.backends import BlockFilter, Fades, Floats, is_kernel
 from streamfilt.engine.coefficients import CoefficientTables
 from streamfilt.engine.history import History
+from streamfilt.engine.nodes import CascadeNode, Series
 from streamfilt.engine.timeline import Step
+
+_SAMPLES_PER_MIX = 1 << 15
 
 
 class Layer:
@@ -32,29 +35,24 @@ class Layer:
         fade_frames: int = 0,
         is_sweep_step: bool = False,
     ) -> None:
-        self.tables, self._backend = tables, backend
-        self.cascade = new_cascade(tables, backend)
+        self.tables = tables
+        self.node = Series(tables, backend) if tables.nodes else CascadeNode(tables, backend)
         self.fade_frames, self.is_sweep_step = fade_frames, is_sweep_step
         self.fade_end = 0
         self.warm_until: int | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"cascade": self.cascade.get_raw_state()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.cascade = new_cascade(self.tables, self._backend)
-        self.cascade.set_raw_state(state["cascade"])
+    @property
+    def block_filter(self) -> BlockFilter:
+        return self.node if isinstance(self.node, Series) else self.node.cascade
 
     def warm_up(self, history: History, position: int, starts_settled: bool, lag: int = 0) -> None:
         """Run over the input up to `lag` frames ago, unless `process` overwrites it meanwhile."""
         end = position - lag
         start = max(end - self.tables.warm_up_frames, position - history.max_frames, 0)
+        self.node.reset(start)
         # At the stream's first frame the true state is known. Later, the steady state is a guess.
         if start < end and (start > 0 or starts_settled):
-            settle(self.cascade, self.tables, history.views(start, start + 1)[0])
-        else:
-            self.cascade.set_state(np.zeros(self.tables.steady.shape))
+            self.node.settle(history.views(start, start + 1)[0])
         self._run_over(history, start, end)
 
     def catch_up(self, history: History, position: int, starts_settled: bool) -> None:
@@ -67,7 +65,7 @@ class Layer:
     def _run_over(self, history: History, start: int, end: int) -> None:
         if history.holds(start):
             for frames in history.views(start, end):
-                self.cascade.process(frames, None, None, 0)
+                self.node.process(frames, None)
         self.warm_until = end if history.holds(start) else None
 
 
@@ -89,19 +87,19 @@ class SweepCheckpoint:
         """Warm up a step's layer as far as the new checkpoint, if that saves work."""
         tables, lag = step.tables, step.moving_frames * 5 // 4  # The next step may need more.
         full_warm_up = min(tables.warm_up_frames, history.max_frames, position)
-        if not step.fixed_stages or 3 * lag >= full_warm_up:
+        if not step.fixed_stages or isinstance(layer.node, Series) or 3 * lag >= full_warm_up:
             return
         sizes = [(route.channels, len(route.sos)) for route in tables.chain.routes]
         layout = step.fixed_stages, tables.literal, sizes
         if layout == self._layout and step.moving_frames <= position - self._frame < full_warm_up:
-            layer.cascade.set_raw_state(self._state)
+            layer.node.cascade.set_raw_state(self._state)
             layer.warm_until = self._frame
             self._frame = max(self._frame, position - lag)
             layer.catch_up(history, self._frame, starts_settled)
         else:
             layer.warm_up(history, position, starts_settled, lag)
             self._frame = position - lag
-        self._layout, self._state = layout, layer.cascade.get_raw_state()
+        self._layout, self._state = layout, layer.node.cascade.get_raw_state()
 
 
 def active_layers(layers: list[Layer], position: int) -> list[Layer]:
@@ -110,9 +108,47 @@ def active_layers(layers: list[Layer], position: int) -> list[Layer]:
     return layers[latest:]
 
 
-def fades_of(layers: list[Layer]) -> Fades:
-    """Describe the layers after the first as the back ends take them."""
-    return tuple(
-        (new.cascade, new.fade_end - new.fade_frames, new.fade_frames, new.fade_end < old.fade_end)
-        for old, new in itertools.pairwise(layers)
-    )
+def block_filter_of(layers: list[Layer]) -> tuple[BlockFilter, Fades]:
+    """Return what runs and mixes the layers, and the fades to pass to it."""
+    first, fades = layers[0].block_filter, []
+    for old, new in itertools.pairwise(layers):
+        start, overtakes = new.fade_end - new.fade_frames, new.fade_end < old.fade_end
+        fades.append((new.block_filter, start, new.fade_frames, overtakes))
+    if fades and not all(is_kernel(layer.block_filter) for layer in layers):
+        first = Mixer(first, layers[0].tables.channels)
+    return first, tuple(fades)
+
+
+class Mixer:
+    """Fades from one filter to others in NumPy, where they are not all cascades in the kernel."""
+
+    def __init__(self, first: BlockFilter, channels: int) -> None:
+        self._first, self._channels = first, channels
+
+    def process(
+        self,
+        block: Floats,
+        out: Floats | None,
+        history: Any,
+        position: int,
+        fades: Fades = (),
+        backward: bool = False,
+        /,
+    ) -> int:
+        assert out is not None
+        order = slice(None, None, -1 if backward else 1)
+        block, out = (array.reshape(-1, self._channels)[order] for array in (block, out))
+        nonfinite, step = 0, _SAMPLES_PER_MIX // self._channels
+        for start in range(0, len(block), step):
+            samples = np.array(block[start : start + step], np.float64, order="C")
+            mix = previous = np.empty_like(samples)
+            nonfinite += self._first.process(samples, mix, history, position + start)
+            frames = position + start + np.arange(1, len(samples) + 1)[:, None]
+            for incoming, first_frame, length, overtakes in fades:
+                current, u = np.empty_like(samples), (frames - first_frame) / length
+                incoming.process(samples, current, None, position + start)
+                weights = u * u * u * (10 + u * (6 * u - 15))
+                mix = mix + (current - (mix if overtakes else previous)) * weights
+                previous = current
+            out[start : start + step] = mix
+        return nonfinite

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from streamfilt.engine.alignment import filter_aligned
 from streamfilt.engine.backends import Floats
 from streamfilt.engine.blocks import checked_floats
 from streamfilt.engine.plan import Plan, prepare
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from streamfilt.config import Config
 
 _USUAL_MAX_CHANNELS = 8
+_SAMPLES_PER_BLOCK = 1 << 16
 _LONG_FRAMES = 8192  # From this length, a call for each signal costs less than transposing them.
 
 
@@ -144,22 +146,20 @@ def filter_signal(x: Floats, config: Config, sample_rate: float, axis: int) -> F
     from streamfilt.config.limits import MAX_CHANNELS
 
     if not x.size:
-        prepare(config, sample_rate, MAX_CHANNELS)  # A bad config is still an error.
+        prepare(config, sample_rate, MAX_CHANNELS, offline=True)  # A bad config is still an error.
         return np.empty(x.shape, x.dtype)
     frames = x.shape[axis]
-    selects_channels = any(stage.channels for stage in config.stages) or any(
-        entry.set.get("channels") for entry in config.automation
-    )
+    links_channels = _links_channels(config)
     # Short signals are filtered side by side, to share the cost of setting up a processor. So are
     # all signals under automation, which each processor designs again.
     is_long = frames >= _LONG_FRAMES * (4 if config.output.zero_phase else 1)
-    if (axis == 0 and x.ndim <= 2) or selects_channels or (is_long and not config.automation):
+    if (axis == 0 and x.ndim <= 2) or links_channels or (is_long and not config.automation):
         out = np.empty(x.shape, x.dtype)
         # With time last, each row is contiguous, and is fastest as a mono recording.
-        by_row = axis == x.ndim - 1 and not selects_channels
+        by_row = axis == x.ndim - 1 and not links_channels
         views = (x[..., None], out[..., None]) if by_row else (x, out)
         for source, target in recordings(*views, axis):
-            width = source.shape[1] if selects_channels else MAX_CHANNELS
+            width = source.shape[1] if links_channels else MAX_CHANNELS
             _filter_columns(source, target, config, sample_rate, width)
         return out
     time_first = np.moveaxis(x, axis, 0)
@@ -168,15 +168,35 @@ def filter_signal(x: Floats, config: Config, sample_rate: float, axis: int) -> F
     return np.ascontiguousarray(np.moveaxis(columns.reshape(time_first.shape), 0, axis))
 
 
+def _links_channels(config: Config) -> bool:
+    """Return whether it matters which signals are the channels of one recording."""
+    tables = [*map(vars, config.stages), *(entry.set for entry in config.automation)]
+    return any(
+        keys.get("channels") or (keys.get("type") == "adaptive" and not config.per_channel)
+        for keys in tables
+    )
+
+
 def _filter_columns(x: Floats, out: Floats, config: Config, sample_rate: float, width: int) -> None:
     """Filter (frames, columns), with a processor for each `width` columns."""
     for first in range(0, x.shape[1], width):
         source, target = x[:, first : first + width], out[:, first : first + width]
-        plan = prepare(config, sample_rate, source.shape[1])
+        plan = prepare(config, sample_rate, source.shape[1], offline=True)
         if config.output.zero_phase:
             _filter_both_ways(source, target, plan)
         else:
-            Processor(plan, sample_rate, plan.channels, updatable=False).process(source, target)
+            _filter_forward(source, target, plan)
+
+
+def _filter_forward(x: Floats, out: Floats, plan: Plan) -> None:
+    processor = Processor(plan, plan.sample_rate, plan.channels, updatable=False)
+    if not plan.latency_frames:
+        processor.process(x, out)
+        return
+    step, done = _SAMPLES_PER_BLOCK // plan.channels, 0
+    for block in filter_aligned(processor, (x[i : i + step] for i in range(0, len(x), step))):
+        out[done : done + len(block)] = block
+        done += len(block)
 
 
 def _filter_both_ways(x: Floats, out: Floats, plan: Plan) -> None:

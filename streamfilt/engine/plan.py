@@ -11,8 +11,10 @@ import numbers
 import pickle
 from typing import TYPE_CHECKING, NamedTuple
 
-from streamfilt.design import Chain, design_chain
-from streamfilt.engine.coefficients import CoefficientTables, settling_frames, tabulate
+from streamfilt.design import Chain
+from streamfilt.engine.adaptive import AdaptiveDesign
+from streamfilt.engine.coefficients import CoefficientTables, settling_frames
+from streamfilt.engine.designer import Designer
 from streamfilt.engine.timeline import Timeline, plan_timeline
 from streamfilt.errors import ConfigError
 
@@ -72,7 +74,7 @@ class Plan(NamedTuple):
 
     @property
     def chain(self) -> Chain:
-        """The sections of every channel."""
+        """The sections of every channel. An adaptive stage is at rest."""
         return self.tables.chain
 
     @property
@@ -85,6 +87,17 @@ class Plan(NamedTuple):
         """The number of channels."""
         return self.tables.channels
 
+    @property
+    def latency_frames(self) -> int:
+        """How late a processor's output is. It is 0 for fixed filters."""
+        return self.tables.latency_frames
+
+    @property
+    def period_frames(self) -> int:
+        """Delaying the input by a multiple of this only delays the output. 1 for fixed filters."""
+        nodes = self.tables.nodes
+        return math.lcm(*(node.step_frames for node in nodes if isinstance(node, AdaptiveDesign)))
+
     def decay_frames(self, decay_db: float) -> int:
         """Return the number of frames after which earlier input no longer matters.
 
@@ -96,7 +109,8 @@ class Plan(NamedTuple):
         Returns
         -------
         int
-            An estimate from the poles that errs on the long side.
+            An estimate from the poles that errs on the long side, plus the time that an adaptive
+            stage takes to forget.
 
         Examples
         --------
@@ -104,10 +118,13 @@ class Plan(NamedTuple):
         >>> prepare(Highpass(cutoff_hz=80), 48000, 1).decay_frames(120)
         4163
         """
-        return settling_frames(self.chain, decay_db)
+        memory = self.tables.warm_up_frames if self.tables.nodes else 0
+        return settling_frames(self.chain, decay_db) + memory
 
 
-def prepare(config: ConfigLike, sample_rate: float, channels: int) -> Plan:
+def prepare(
+    config: ConfigLike, sample_rate: float, channels: int, *, offline: bool = False
+) -> Plan:
     """Design and check a config, including its automation.
 
     Parameters
@@ -118,6 +135,9 @@ def prepare(config: ConfigLike, sample_rate: float, channels: int) -> Plan:
         In Hz.
     channels : int
         From 1 to 1024.
+    offline : bool, default False
+        Whether the plan is for a file or an array, whose latency `filter_aligned` trims. An
+        adaptive stage then looks further ahead by default, and `zero_phase` is checked.
 
     Returns
     -------
@@ -142,7 +162,10 @@ def prepare(config: ConfigLike, sample_rate: float, channels: int) -> Plan:
         raise ConfigError(f"sample_rate is {sample_rate!r}; give a number of Hz above 0")
     if not (_is_number(channels, numbers.Integral) and 1 <= channels <= MAX_CHANNELS):
         raise ConfigError(f"channels is {channels!r}; give a whole number from 1 to {MAX_CHANNELS}")
-    return _prepare(as_config(config), float(sample_rate), int(channels))
+    config = as_config(config)
+    return make_plan(
+        config, Designer(float(sample_rate), int(channels), config.per_channel, offline)
+    )
 
 
 def _is_number(value: object, kind: type) -> bool:
@@ -150,11 +173,27 @@ def _is_number(value: object, kind: type) -> bool:
 
 
 @functools.lru_cache(maxsize=16)
-def _prepare(config: Config, sample_rate: float, channels: int) -> Plan:
+def make_plan(config: Config, designer: Designer) -> Plan:
     config.refuse_auto("a Processor")
-    tables = tabulate(design_chain(config.stages, sample_rate, channels))
-    fade_frames = round(config.fade_ms * sample_rate / 1000)
+    tables = designer.tables(config.stages)
+    fade_frames = round(config.fade_ms * designer.sample_rate / 1000)
     timeline = None
     if config.automation:
-        timeline = plan_timeline(config, sample_rate, channels, fade_frames)
-    return Plan(tables, fade_frames, config.start == "settled", timeline, LazyConfig(config))
+        timeline = plan_timeline(config, designer, fade_frames)
+        if timeline.designer != designer:
+            tables = timeline.designer.tables(config.stages)
+    plan = Plan(tables, fade_frames, config.start == "settled", timeline, LazyConfig(config))
+    if designer.offline and config.output.zero_phase:
+        check_reversible(plan)
+    return plan
+
+
+def check_reversible(plan: Plan) -> None:
+    """Refuse a plan that zero phase cannot run backward."""
+    if plan.timeline:
+        raise ConfigError("zero_phase cannot run automation backward; leave one of them out")
+    if plan.tables.nodes:
+        raise ConfigError(
+            "zero_phase cannot run an adaptive stage backward, because its cutoff would move "
+            "differently and the phase shifts would not cancel; leave one of them out"
+        )

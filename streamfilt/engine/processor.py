@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 from numpy import empty_like, ndarray
 
-from streamfilt.engine.backends import SCIPY, Cascade, Fades, Floats, chosen_backend, settle
+from streamfilt.engine.backends import BlockFilter, Fades, Floats, chosen_backend, is_kernel
 from streamfilt.engine.blocks import checked_block, checked_out, is_contiguous, same_memory
 from streamfilt.engine.history import MIN_FRAMES, WARM_UP_S, History
-from streamfilt.engine.layers import Layer, SweepCheckpoint, active_layers, fades_of
-from streamfilt.engine.plan import LazyConfig, Plan, prepare
+from streamfilt.engine.layers import Layer, SweepCheckpoint, active_layers, block_filter_of
+from streamfilt.engine.nodes import CutoffTrace, Series
+from streamfilt.engine.plan import Plan, prepare
 from streamfilt.engine.sample_formats import zero_nonfinite
 from streamfilt.engine.timeline import Schedule
 from streamfilt.errors import UsageError
@@ -27,9 +28,9 @@ if TYPE_CHECKING:
 _SAMPLES_PER_COPY = 1 << 16  # Bounds the temporary array for a strided block.
 _MAX_CATCH_UP_FRAMES = MIN_FRAMES  # How far a waiting update may lag behind the stream.
 
-# Filters a slice of the frames, given the arguments of `Cascade.process` that follow `out`, and
+# Filters a slice of the frames, given the arguments of `BlockFilter.process` that follow `out`, and
 # returns the number of non-finite samples.
-ChunkFilter = Callable[[Cascade, slice, memoryview | None, int, Fades], int]
+ChunkFilter = Callable[[BlockFilter, slice, memoryview | None, int, Fades], int]
 
 
 class _Update(NamedTuple):
@@ -99,6 +100,7 @@ class Processor:
         self._updating = threading.Lock()  # Among callers of `update`; `process` never takes it.
         self._mailbox: deque[_Update] = deque(maxlen=1)
         self._waiting: _Update | None = None
+        self._trace: CutoffTrace | None = None
         self.reset()
 
     def __repr__(self) -> str:
@@ -136,6 +138,44 @@ class Processor:
     def position(self) -> int:
         """Frames processed since the start or the last reset."""
         return self._position
+
+    @property
+    def latency_frames(self) -> int:
+        """How late the output is, with the latest settings. It is 0 for fixed filters."""
+        return self._requested.latency_frames
+
+    @property
+    def cutoffs_hz(self) -> Floats | None:
+        """Each channel's moving cutoff after the last block, or None without an adaptive stage.
+
+        It is 0 for a channel that no adaptive stage filters. Any thread may read this. The array
+        may change with the next block, so copy it to keep it.
+        """
+        node = self._layers[-1].node
+        return node.cutoffs_hz if isinstance(node, Series) else None
+
+    def trace_cutoffs(self) -> CutoffTrace:
+        """Start to record the moving cutoffs, about once a millisecond.
+
+        Returns
+        -------
+        list of (ndarray, ndarray)
+            `process` appends pairs to it: the frames of the input, and the cutoffs at those frames
+            in Hz, of shape (frames, channels). Clear it as you read it, to keep memory constant.
+
+        Examples
+        --------
+        >>> from streamfilt.config import AdaptiveHighpass
+        >>> processor = Processor(AdaptiveHighpass(cutoff_hz=50), 48000)
+        >>> trace = processor.trace_cutoffs()
+        >>> silence = processor.process(np.zeros(480))
+        >>> frames, cutoffs_hz = trace.pop()
+        >>> float(cutoffs_hz.max())
+        50.0
+        """
+        self._trace = trace = CutoffTrace()
+        self._prepare_next_block()
+        return trace
 
     @property
     def fading(self) -> bool:
@@ -212,12 +252,12 @@ class Processor:
                 "cannot update a processor created with updatable=False; remove that argument"
             )
         with self._updating:
-            plan = self._to_plan(config)
-            if not isinstance(config, Plan) and not hasattr(config, "stages"):
-                plan = self._with_stages_of(plan)
+            is_whole = isinstance(config, Plan) or hasattr(config, "stages")
+            plan = self._to_plan(config) if is_whole else self._with_stages(config)
             history, position = cast(History, self._history), self._position
             schedule = plan.timeline and Schedule(plan.timeline, position)
-            tables = schedule.initial_tables() if schedule and position else plan.tables
+            has_begun = position > plan.latency_frames
+            tables = schedule.initial_tables() if schedule and has_begun else plan.tables
             layer = Layer(tables, self._backend, plan.fade_frames)
             layer.warm_up(history, position, self._plan.settled)
             # A slow filter takes a while to warm up. Spare `process` the input that came meanwhile.
@@ -283,7 +323,7 @@ class Processor:
         backward = not forward and is_contiguous(block[::-1]) and is_contiguous(out[::-1])
 
         def filter_chunk(
-            cascade: Cascade, part: slice, ring: memoryview | None, position: int, fades: Fades
+            cascade: BlockFilter, part: slice, ring: memoryview | None, position: int, fades: Fades
         ) -> int:
             if forward:
                 return cascade.process(block[part], out[part], ring, position, fades)
@@ -312,7 +352,7 @@ class Processor:
             if self._history:
                 self._history.claimed = end
             part = slice(done, done + end - position)
-            cascade, fades = layers[0].cascade, fades_of(layers)
+            cascade, fades = self._block_filter()
             self.nonfinite_samples += filter_chunk(cascade, part, self._ring, position, fades)
             self._position, done = end, part.stop
             self._layers = active_layers(layers, end)
@@ -337,13 +377,15 @@ class Processor:
             )
         return config
 
-    def _with_stages_of(self, plan: Plan) -> Plan:
+    def _with_stages(self, stages: Any) -> Plan:
         """Return the latest plan with its stages replaced and its automation removed."""
-        source, config = plan.source, self.config
-        if source and config:
-            changes = {"stages": source.get().stages, "automation": ()}
-            source = LazyConfig(config.model_copy(update=changes))
-        return self._requested._replace(tables=plan.tables, timeline=None, source=source)
+        from streamfilt.config import as_config
+
+        config = as_config(stages)
+        if latest := self.config:
+            config = latest.model_copy(update={"stages": config.stages, "automation": ()})
+        plan = prepare(config, self.sample_rate, self.channels)
+        return self._requested._replace(tables=plan.tables, timeline=None, source=plan.source)
 
     def _find_next_event(self) -> int:
         """Return the next frame at which a fade starts or ends, or a waiting update needs input."""
@@ -401,11 +443,17 @@ class Processor:
         frame = np.array(frame, np.float64)
         zero_nonfinite(frame)
         for layer in self._layers:
-            settle(layer.cascade, layer.tables, frame)
+            layer.node.settle(frame)
+
+    def _block_filter(self) -> tuple[BlockFilter, Fades]:
+        for layer in self._layers if self._trace is not None else ():
+            if isinstance(layer.node, Series):
+                layer.node.trace = self._trace if layer is self._layers[-1] else None
+        return block_filter_of(self._layers)
 
     def _prepare_next_block(self) -> None:
         """Set the arguments for the fast path, and the frame before which it can be used."""
-        self._cascade, self._fades = self._layers[0].cascade, fades_of(self._layers)
+        self._cascade, self._fades = self._block_filter()
         self._ring = self._history.ring if self._history else None
         # Without automation to stop, an update can stay in the mailbox while a fade runs.
         automated = self._schedule and self._schedule.due
@@ -414,5 +462,6 @@ class Processor:
         if self._updates_wait:
             self._next_event = min(self._next_event, self._position + _MAX_CATCH_UP_FRAMES)
         can_start = self._waiting and not self._updates_wait
-        if self._backend == SCIPY or can_start or (self._position == 0 and self._plan.settled):
+        checks_arrays = is_kernel(self._cascade) or isinstance(self._cascade, Series)
+        if not checks_arrays or can_start or (self._position == 0 and self._plan.settled):
             self._next_event = 0

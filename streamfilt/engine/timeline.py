@@ -14,13 +14,9 @@ from collections import deque
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from streamfilt.design import Chain, design_chain, design_filter
-from streamfilt.engine.coefficients import (
-    WARM_UP_DECAY_DB,
-    CoefficientTables,
-    settling_frames,
-    tabulate,
-)
+from streamfilt.design import design_filter
+from streamfilt.engine.coefficients import WARM_UP_DECAY_DB, CoefficientTables, settling_frames
+from streamfilt.engine.designer import Designer
 from streamfilt.errors import ConfigError, DesignError
 
 if TYPE_CHECKING:
@@ -73,13 +69,20 @@ class _Segment(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """A config's automation, checked for one sample rate and channel count."""
+    """A config's automation, checked for one sample rate and channel count.
+
+    Its frames are those of the input. The output, and so each change, is later by the designer's
+    latency, which is the most that any of the filters has.
+    """
 
     segments: tuple[_Segment, ...]
-    sample_rate: float
-    channels: int
+    designer: Designer
     fade_frames: int
     warm_up_frames: int  # The most that any of its filters needs.
+
+    def stages_at(self, frame: int) -> Stages:
+        index = bisect.bisect_right(self.segments, frame, key=lambda segment: segment.start) - 1
+        return _stages_at(frame, self.segments[index].stages, self.segments[index].ramps)
 
 
 class TimedChange(NamedTuple):
@@ -100,15 +103,15 @@ class Step(NamedTuple):
     moving_frames: int = 0
 
 
-def plan_timeline(config: Config, sample_rate: float, channels: int, fade_frames: int) -> Timeline:
+def plan_timeline(config: Config, designer: Designer, fade_frames: int) -> Timeline:
     """Build the timeline, or raise a `DesignError` that names the entry at fault.
 
     Both ends of every segment are designed. The limits on a stage (the Nyquist frequency, the
     order of its edges) are linear in octaves, as sweeps are, so they also hold in between.
     """
-    planner = _Planner(config.stages, sample_rate, channels)
+    planner = _Planner(config.stages, designer)
     entries = sorted(enumerate(config.automation), key=lambda numbered: numbered[1].at_s)
-    queue = deque((round(entry.at_s * sample_rate), i, entry) for i, entry in entries)
+    queue = deque((round(entry.at_s * designer.sample_rate), i, entry) for i, entry in entries)
     segments, frame = [], 0
     while True:
         jumps = False
@@ -122,17 +125,19 @@ def plan_timeline(config: Config, sample_rate: float, channels: int, fade_frames
         planner.move_to(frame)
     # The margin is for designs by specification, whose order can be higher in mid-sweep.
     warm_up_frames = 2 * planner.warm_up_frames
-    return Timeline(tuple(segments), sample_rate, channels, fade_frames, warm_up_frames)
+    designer = designer._replace(latency_frames=planner.latency_frames)
+    return Timeline(tuple(segments), designer, fade_frames, warm_up_frames)
 
 
 class _Planner:
     """The stages and the running ramps, while the entries are applied in order."""
 
-    def __init__(self, stages: Stages, sample_rate: float, channels: int) -> None:
-        self._stages, self._sample_rate, self._channels = stages, sample_rate, channels
+    def __init__(self, stages: Stages, designer: Designer) -> None:
+        self._stages, self._designer, self._sample_rate = stages, designer, designer.sample_rate
         self._latest_entries: dict[int, int] = {}  # By stage.
         self.ramps: list[_Ramp] = []
-        self.warm_up_frames = 0
+        self.warm_up_frames = self.latency_frames = 0
+        self._check(0)
 
     def apply(self, frame: int, number: int, entry: Automation) -> bool:
         """Start an entry, and return whether it is a plain change instead of a sweep."""
@@ -184,8 +189,11 @@ class _Planner:
 
     def _check(self, frame: int) -> None:
         with self._reporting(frame):
-            chain = design_chain(self._stages, self._sample_rate, self._channels)
-        self.warm_up_frames = max(self.warm_up_frames, settling_frames(chain, WARM_UP_DECAY_DB))
+            chain = self._designer.chain(self._stages)
+        adaptive = self._designer.adaptive_designs(self._stages)
+        frames = settling_frames(chain, WARM_UP_DECAY_DB) + sum(d.warm_up_frames for d in adaptive)
+        self.warm_up_frames = max(self.warm_up_frames, frames)
+        self.latency_frames = max(self.latency_frames, sum(d.latency_frames for d in adaptive))
 
     @contextlib.contextmanager
     def _reporting(self, frame: int, stage: int | None = None) -> Iterator[None]:
@@ -239,10 +247,11 @@ def _sharpness(stage: Stage, sample_rate: float) -> float:
 
 
 class Schedule:
-    """A position in a timeline. `due` is the next change, or None after the last."""
+    """A position in the output. `due` is the next change, or None after the last."""
 
     def __init__(self, timeline: Timeline, position: int) -> None:
-        self.timeline = timeline
+        self.timeline, self._designer = timeline, timeline.designer
+        position = max(position - self._designer.latency_frames, 0)
         self._index = max(bisect.bisect_left([s.start for s in timeline.segments], position) - 1, 0)
         segment = timeline.segments[self._index]
         self._step = 0
@@ -257,7 +266,7 @@ class Schedule:
         """Design the latest change before the position at which the schedule was created."""
         segment, step = self._joined
         latest = self._design(segment, step)
-        return latest.tables if latest else tabulate(self._chain(segment.stages))
+        return latest.tables if latest else self._designer.tables(segment.stages)
 
     def pop(self) -> Step | None:
         """Design the change that is due, and advance. None means that the step is skipped."""
@@ -268,7 +277,7 @@ class Schedule:
 
     def _design(self, segment: _Segment, step: int) -> Step | None:
         if step == 0:
-            return Step(tabulate(self._chain(segment.stages)))
+            return Step(self._designer.tables(segment.stages))
         is_last = step == segment.steps
         # Aiming half a step past the middle of its fade keeps the mix on the sweep's true course.
         frame = segment.horizon if is_last else segment.boundary(step + (SWEEP_OVERLAP - 1) // 2)
@@ -276,26 +285,25 @@ class Schedule:
             stages = _stages_at(frame, segment.stages, segment.ramps)
             indexes = {ramp.stage for ramp in segment.ramps}
             fixed = tuple(stage for i, stage in enumerate(stages) if i not in indexes)
-            if is_last or not fixed:
-                return Step(tabulate(self._chain(stages)))
+            # Only fixed filters can be put in another order.
+            if is_last or not fixed or self._designer.adaptive_designs(stages):
+                return Step(self._designer.tables(stages))
             moving = tuple(stages[i] for i in sorted(indexes))
-            frames = settling_frames(self._chain(moving), WARM_UP_DECAY_DB)
-            return Step(tabulate(self._chain(fixed + moving)), fixed, frames)
+            frames = settling_frames(self._designer.chain(moving), WARM_UP_DECAY_DB)
+            return Step(self._designer.tables(fixed + moving), fixed, frames)
         except ConfigError:
             # Either rounding has spoilt this one design, or the step aims beyond the point where
             # another entry takes over. The neighbouring steps cover the gap.
             return None
 
-    def _chain(self, stages: Stages) -> Chain:
-        return design_chain(stages, self.timeline.sample_rate, self.timeline.channels)
-
     def _find_due(self) -> None:
         segments, fade_frames = self.timeline.segments, self.timeline.fade_frames
+        latency = self._designer.latency_frames
         self.due: TimedChange | None = None
         while self._index < len(segments):
             segment = segments[self._index]
             if self._step == 0 and segment.jumps:
-                self.due = TimedChange(segment.start, fade_frames, is_sweep_step=False)
+                self.due = TimedChange(segment.start + latency, fade_frames, is_sweep_step=False)
                 return
             self._step = max(self._step, 1)
             if self._step <= segment.steps:
@@ -303,6 +311,6 @@ class Schedule:
                 length = segment.boundary(self._step - 1 + SWEEP_OVERLAP) - frame
                 if frame < segments[self._index + 1].start:
                     length = length if segment.steps > 1 else max(length, fade_frames)
-                    self.due = TimedChange(frame, length, is_sweep_step=True)
+                    self.due = TimedChange(frame + latency, length, is_sweep_step=True)
                     return
             self._index, self._step = self._index + 1, 0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamfilt.engine import backends
-from streamfilt.engine.backends import Fades, Floats
+from streamfilt.engine.backends import BlockFilter, Fades, Floats, is_kernel
 from streamfilt.engine.coefficients import Doubles
 from streamfilt.engine.processor import Processor
 from streamfilt.engine.sample_formats import ENCODINGS, Levels, SampleFormat, convert, dither_noise
@@ -109,15 +109,9 @@ class Transcoder:
                 f"run needs whole frames of {self._channels * source.width} bytes, room for them "
                 f"in out, and a processor with channels={self._channels}"
             )
-        if source in self._codes and target in self._codes and processor._backend != backends.SCIPY:
-            self._run_in_kernel(processor, data, out)
-            return
-        step = max(_SAMPLES_IN_CACHE // self._channels, 1) * self._channels
-        for start in range(0, samples, step):
-            block = self.decode(data[start * source.width : (start + step) * source.width])
-            self.encode(processor.process(block, out=block), out[start * target.width :])
+        self._run(processor, data, out)
 
-    def _run_in_kernel(self, processor: Processor, data: memoryview, out: memoryview) -> None:
+    def _run(self, processor: Processor, data: memoryview, out: memoryview) -> None:
         source, target, channels = self._source, self._target, self._channels
         in_bytes, out_bytes = channels * source.width, channels * target.width
 
@@ -129,6 +123,8 @@ class Transcoder:
         def filter_chunk(
             cascade: Any, part: slice, ring: memoryview | None, position: int, fades: Fades
         ) -> int:
+            if not (source in self._codes and target in self._codes and is_kernel(cascade)):
+                return filter_in_steps(cascade, part, ring, position, fades)
             stored = data[part.start * in_bytes : part.stop * in_bytes], self._codes[source]
             room = out[part.start * out_bytes : part.stop * out_bytes], self._codes[target]
             scaling = self._gain, self._dither, self._samples_out
@@ -136,6 +132,18 @@ class Transcoder:
             self._count_input(levels, (part.stop - part.start) * channels)
             self._count_output(levels, (part.stop - part.start) * channels)
             return levels.nonfinite
+
+        def filter_in_steps(
+            cascade: BlockFilter, part: slice, ring: memoryview | None, position: int, fades: Fades
+        ) -> int:
+            step, earlier = max(_SAMPLES_IN_CACHE // channels, 1), self._nonfinite
+            for start in range(part.start, part.stop, step):
+                block = self.decode(
+                    data[start * in_bytes : min(start + step, part.stop) * in_bytes]
+                )
+                cascade.process(block, block, ring, position + start - part.start, fades)
+                self.encode(block, out[start * out_bytes :])
+            return self._nonfinite - earlier
 
         frames = len(data) // in_bytes
         processor._run(frames, frames, first_frame, filter_chunk)

@@ -4,10 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfilt.engine.coefficients import Doubles
-from streamfilt.engine.plan import Plan
+from streamfilt.engine.plan import Plan, check_reversible
 from streamfilt.engine.processor import Processor
 from streamfilt.engine.sample_formats import zero_nonfinite
-from streamfilt.errors import ConfigError
 
 
 class ZeroPhase:
@@ -17,8 +16,7 @@ class ZeroPhase:
     """
 
     def __init__(self, plan: Plan) -> None:
-        if plan.timeline:
-            raise ConfigError("zero_phase cannot run automation backward; leave one of them out")
+        check_reversible(plan)
         self._plan = plan._replace(settled=True)
         # SciPy's default for each channel: three times the number of taps of its sections.
         self._pads = np.zeros(plan.channels, np.intp)

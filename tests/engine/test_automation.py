@@ -237,7 +237,7 @@ def test_under_any_automation_the_weights_are_never_negative_and_sum_to_one(
     plan = prepare(automated(*entries, stages=[UNITY] * 2, fade_ms=fade_ms), 8000, channels)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("STREAMFILT_BACKEND", backend)
-        patch.setattr(automation, "tabulate", indicator)
+        patch.setattr("streamfilt.engine.designer.tabulate", indicator)
         processor = Processor(plan._replace(tables=indicator()), 8000, channels, updatable=False)
         weights = processor.process(np.ones((2000, channels)))
     assert weights[:, 1:].any()
