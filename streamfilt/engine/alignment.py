@@ -1,6 +1,6 @@
 """Making up for a filter's latency, where the input has an end."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from itertools import chain
 
 import numpy as np
@@ -9,19 +9,15 @@ from streamfilt.engine.backends import Floats
 from streamfilt.engine.processor import Processor
 
 
-def filter_aligned(
-    processor: Processor, blocks: Iterable[Floats], after: Iterable[Floats] = ()
-) -> Generator[Floats, None, None]:
+def filter_aligned(processor: Processor, blocks: Iterable[Floats]) -> Generator[Floats, None, None]:
     """Filter blocks, and yield output that is aligned with them and as long in total.
 
     Parameters
     ----------
     processor : Processor
-        The filter. It may already have run over the audio that comes before the blocks.
+        The filter. At the end it is flushed with silence.
     blocks : iterable of ndarray
-        Floats of shape (frames, channels). Each is read only when the last result was taken.
-    after : iterable of ndarray, optional
-        The audio that follows, for the filter to look ahead into. By default it is silence.
+        Floats of shape (frames, channels). Each is read only after the last result was taken.
 
     Yields
     ------
@@ -30,20 +26,12 @@ def filter_aligned(
 
     Examples
     --------
-    >>> from streamfilt.config import AdaptiveHighpass
+    >>> from streamfilt import AdaptiveHighpass
     >>> processor = Processor(AdaptiveHighpass(lookahead_ms=5), 48000)
     >>> [len(y) for y in filter_aligned(processor, [np.zeros((1000, 1))] * 2)]
     [760, 1000, 240]
     """
     early = processor.latency_frames
-    for block in chain(blocks, _tail(after, early, processor.channels)):
+    for block in chain(blocks, [np.zeros((early, processor.channels))] if early else ()):
         yield processor.process(block)[early:]
         early = max(early - len(block), 0)
-
-
-def _tail(after: Iterable[Floats], frames: int, channels: int) -> Iterator[Floats]:
-    following = chain(after, [np.zeros((frames, channels))])
-    while frames:
-        block = next(following)[:frames]
-        frames -= len(block)
-        yield block

@@ -165,7 +165,7 @@ class Processor:
 
         Examples
         --------
-        >>> from streamfilt.config import AdaptiveHighpass
+        >>> from streamfilt import AdaptiveHighpass
         >>> processor = Processor(AdaptiveHighpass(cutoff_hz=50), 48000)
         >>> trace = processor.trace_cutoffs()
         >>> silence = processor.process(np.zeros(480))

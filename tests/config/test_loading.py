@@ -15,6 +15,7 @@ from streamfilt.config import (
     Live,
     Output,
     decode_json,
+    dump_toml,
     load_config,
 )
 from streamfilt.config.model import rules_of

@@ -162,7 +162,7 @@ def test_a_slow_sweep_has_no_click_and_follows_the_finest_steps(start, end, monk
     x = low_tones(21.5)
     y = Processor(config, RATE, 1, updatable=False).process(x)
     monkeypatch.setattr(automation, "STEP_SIZE", 1e-9)
-    timeline = automation.plan_timeline(config, RATE, 1, 960)
+    timeline = automation.plan_timeline(config, automation.Designer(RATE, 1), 960)
     fine = Processor(prepare(config, RATE, 1)._replace(timeline=timeline), RATE, 1).process(x)
     assert click_dbfs(y) <= -150
     assert -130 < dbfs((y - fine)[3 * RATE : 19 * RATE]) <= -70
