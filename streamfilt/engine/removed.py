@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamfilt.design.removed import LANES, design_lanes
+from streamfilt.design.removed import LANES
 from streamfilt.engine.backends import Floats
-from streamfilt.engine.coefficients import tabulate
-from streamfilt.engine.plan import Plan, prepare
+from streamfilt.engine.designer import Designer
+from streamfilt.engine.plan import Plan, make_plan
 from streamfilt.engine.processor import Processor
-from streamfilt.errors import DesignError
 
 if TYPE_CHECKING:
     from streamfilt.config import Config
@@ -19,12 +18,14 @@ if TYPE_CHECKING:
 _SAMPLES_PER_CHUNK = 1 << 15
 
 
-def prepare_lanes(config: Config, sample_rate: float, channels: int) -> Plan:
-    """Like `prepare`, for three lanes of each channel."""
-    if config.automation:
-        raise DesignError("what automation removes cannot be heard yet")
-    tables = tabulate(design_lanes(config.stages, sample_rate, channels))
-    return prepare(config, sample_rate, channels)._replace(tables=tables)
+def prepare_lanes(
+    config: Config, sample_rate: float, channels: int, *, offline: bool = False
+) -> Plan:
+    """Like `prepare`, but for three lanes of each channel."""
+    designer = Designer(float(sample_rate), channels, config.per_channel, offline, lanes=True)
+    plan = make_plan(config, designer)
+    # What zero phase takes out has the same magnitude, but it always starts settled.
+    return plan._replace(settled=True) if offline and config.output.zero_phase else plan
 
 
 def into_lanes(block: Floats, out: Floats | None = None) -> Floats:

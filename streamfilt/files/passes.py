@@ -9,7 +9,15 @@ from typing import Protocol
 import numpy as np
 
 from streamfilt.config import Config
-from streamfilt.engine import Levels, Plan, Processor, SampleFormat, Transcoder, prepare
+from streamfilt.engine import (
+    Levels,
+    Plan,
+    Processor,
+    SampleFormat,
+    Transcoder,
+    filter_aligned,
+    prepare,
+)
 from streamfilt.engine.coefficients import Doubles
 from streamfilt.engine.transcoder import needs_dither
 from streamfilt.errors import FileError, UsageError
@@ -201,15 +209,14 @@ class Track:
         if removed:
             from streamfilt.engine.removed import prepare_lanes
 
-            # Zero phase takes out 1 - |H|² as well, but always starts settled.
-            plan = prepare_lanes(config, source.sample_rate, source.channels)
-            self.plan = plan._replace(settled=plan.settled or config.output.zero_phase)
+            self.plan = prepare_lanes(config, source.sample_rate, source.channels, offline=True)
         else:
-            self.plan = prepare(config, source.sample_rate, source.channels)
-        if self._both_ways:
-            from streamfilt.engine.zero_phase import ZeroPhase
+            self.plan = prepare(config, source.sample_rate, source.channels, offline=True)
+        self._looks_ahead = self._both_ways or self.plan.latency_frames > 0
+        self.frames_before = 0  # How much of its surroundings `results` ran over first.
 
-            ZeroPhase(self.plan)  # Refuses automation, before anything is written.
+    def new_processor(self) -> Processor:
+        return Processor(self.plan, self.plan.sample_rate, self.plan.channels, updatable=False)
 
     def removed(self) -> "Track":
         """Return the track that gives what this one's filter takes out."""
@@ -267,7 +274,7 @@ class Track:
 
         with sink, _BufferQueue(source.samples.read, threaded=_is_large(source)) as reader:
             chunks = _read_chunks(reader, max_frames * in_bytes)
-            if self._both_ways or self._removed or self._sample_rate != source.sample_rate:
+            if self._looks_ahead or self._removed or self._sample_rate != source.sample_rate:
                 blocks = _decode(chunks, transcoder, in_bytes, channels)
                 with closing(self.results(blocks, scratch_folder)) as results:
                     for block in self._at_output_rate(results):
@@ -276,7 +283,7 @@ class Track:
                             transcoder.encode(part, buffer)
                             submit(buffer, len(part))
             else:  # Decoding, filtering and encoding are one call to the kernel.
-                processor = Processor(self.plan, source.sample_rate, channels, updatable=False)
+                processor = self.new_processor()
                 for block in self._around.before(self.plan) if self._around else ():
                     processor.process(block)
                     self._tick(0)
@@ -297,11 +304,15 @@ class Track:
         return resampled(blocks, self.source, self._sample_rate)
 
     def results(
-        self, blocks: Iterator[Doubles], scratch_folder: str | None = None
+        self,
+        blocks: Iterator[Doubles],
+        scratch_folder: str | None = None,
+        processor: Processor | None = None,
     ) -> Generator[Doubles, None, None]:
         """Filter the track's blocks together with its surroundings, and yield the track's part.
 
-        Each array is valid until the next one is requested.
+        Each array is valid until the next one is requested. To watch the processor, pass one from
+        `new_processor`.
         """
         plan, around = self.plan, self._around
         start = end = position = 0  # The output never gets ahead of these counts of the input.
@@ -309,15 +320,15 @@ class Track:
         def joined() -> Iterator[Doubles]:
             nonlocal start, end
             for block in around.before(plan) if around else ():
-                start = end = end + len(block)
+                start = end = self.frames_before = end + len(block)
                 yield block
             for block in blocks:
                 end += len(block)
                 self._tick(len(block) * self._both_ways)
                 yield block
-            yield from around.after(plan) if around and self._both_ways else ()
+            yield from around.after(plan) if around and self._looks_ahead else ()
 
-        with closing(self._filter(joined(), scratch_folder)) as results:
+        with closing(self._filter(joined(), scratch_folder, processor)) as results:
             for block in results:
                 part = block[max(start - position, 0) : max(end - position, 0)]
                 position += len(block)
@@ -325,19 +336,20 @@ class Track:
                 yield part
 
     def _filter(
-        self, blocks: Iterator[Doubles], scratch_folder: str | None
+        self, blocks: Iterator[Doubles], scratch_folder: str | None, processor: Processor | None
     ) -> Generator[Doubles, None, None]:
         plan = self.plan
         if self._both_ways:
             from streamfilt.files.filtfilt import filter_both_ways
 
             return filter_both_ways(blocks, plan, plan.decay_frames(SETTLED_DB), scratch_folder)
-        processor = Processor(plan, plan.sample_rate, plan.channels, updatable=False)
+        processor = processor or self.new_processor()
         if self._removed:
             from streamfilt.engine.removed import into_lanes, removed_part
 
-            return (removed_part(processor.process(into_lanes(b))) for b in blocks)
-        return (processor.process(block) for block in blocks)
+            lanes = filter_aligned(processor, map(into_lanes, blocks))
+            return (removed_part(block) for block in lanes)
+        return filter_aligned(processor, blocks)
 
 
 def _discarding_sink() -> "_BufferQueue":
