@@ -50,7 +50,7 @@ fuzz: .venv/.all
 
 pictures: test-tools
 	@scripts/system_packages.sh pictures
-	for name in designs change panel; do $(BIN)/python -m scripts.draw_$$name || exit; done
+	for name in designs change adaptive panel report; do $(BIN)/python -m scripts.draw_$$name || exit; done
 
 test-tools: .venv/.all
 	@scripts/system_packages.sh test
