@@ -38,10 +38,23 @@ class RecorderMetadata:
             self._markers = _MarkerReader(source.samples, layout.audio_start)
             self.source = source._replace(samples=self._markers)
 
+    @classmethod
+    def of(cls, source: Source) -> "RecorderMetadata | None":
+        """Return None for a track that has no such metadata."""
+        layout = source.details
+        # A pipe may still bring such chunks after its audio.
+        if isinstance(layout, Layout) and (
+            source.size_bytes is None or any(map(layout.parts.find, (b"LIST", b"guan", b"smpl")))
+        ):
+            return cls(source, layout)
+        return None
+
     def keep_markers(self, writer: Writer, output: OutputFormat, warnings: Warnings) -> Writer:
         """Wrap `writer`, so that any AudioMoth gap markers replace the filtered samples."""
         if self._markers is None:
             return writer
+        if output.sample_rates != (self.source.sample_rate,):
+            return _MarkerWriter(writer, self._markers, warnings, restore=False)
         usable = (output.container, output.encodings) == ("WAV", ("pcm16",))
         return _MarkerWriter(writer, self._markers, None if usable else warnings)
 
@@ -135,7 +148,14 @@ class _MarkerReader:
 
 
 class _MarkerWriter:
-    def __init__(self, writer: Writer, markers: _MarkerReader, warnings: Warnings | None) -> None:
+    def __init__(
+        self,
+        writer: Writer,
+        markers: _MarkerReader,
+        warnings: Warnings | None,
+        restore: bool = True,
+    ) -> None:
+        self._restore = restore
         self.format = writer.format
         self._writer = writer
         self._markers = markers
@@ -148,7 +168,7 @@ class _MarkerWriter:
         end = self._position = start + len(data) // width
         first = start - (start + self._markers.audio_start // 2) % _MARKER_FRAMES
         for frame in range(first, end, _MARKER_FRAMES):
-            if count := self._markers.found.get(frame):
+            if self._restore and (count := self._markers.found.get(frame)):
                 marker = bytearray(_MARKER_FRAMES * width)
                 block = self._converter.decode(count.ljust(_MARKER_BYTES, b"\0"))
                 self._converter.encode(block, marker)

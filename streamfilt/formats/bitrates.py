@@ -10,9 +10,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfilt.errors import FileError
 from streamfilt.formats.interfaces import Bitrate, OutputFormat, Source, decoded_blocks
 
 OPUS_MIN, OPUS_MAX = 6000, 256_000  # In bit/s for each channel.
+KBPS_MPEG1 = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0)
+KBPS_MPEG2 = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
 _SEARCHED_S, _EXCERPT_S = 60, 3
 _PADDING_BYTES = 2  # Packets of a constant bit rate differ by this much.
 
@@ -24,7 +27,7 @@ class Meter:
 
     def __init__(self, sample_rate: int) -> None:
         self._rate = sample_rate
-        self._frames = self._bytes = self._packets = self._packet_frames = 0
+        self._frames = self._bytes = self._packets = self.packet_frames = 0
         self._smallest, self._largest = math.inf, 0
         self._marks = [(0, 0)]  # Frames and bytes so far, about once a second.
 
@@ -32,7 +35,7 @@ class Meter:
         self._frames += frames
         self._bytes += size
         self._packets += 1
-        self._packet_frames = max(self._packet_frames, frames)
+        self.packet_frames = max(self.packet_frames, frames)
         self._smallest, self._largest = min(self._smallest, size), max(self._largest, size)
         if len(self._marks) <= _SEARCHED_S and self._frames >= self._marks[-1][0] + self._rate:
             self._marks.append((self._frames, self._bytes))
@@ -42,7 +45,7 @@ class Meter:
             return None
         constant = self._packets > 2 and self._largest - self._smallest <= _PADDING_BYTES
         # Trimming shortens the first and last packets, which would overstate a constant rate.
-        frames = self._packets * self._packet_frames if constant else self._frames
+        frames = self._packets * self.packet_frames if constant else self._frames
         spans = [
             (range(first[0], last[0]), self._per_second(last[1] - first[1], last[0] - first[0]))
             for first, last in zip(self._marks, self._marks[_EXCERPT_S:], strict=False)
@@ -58,6 +61,21 @@ class Meter:
 def kept_bitrate(source: Source, encoding: str, output: OutputFormat) -> Bitrate | None:
     """Return the bit rate to reproduce. Rates of different codecs are not comparable."""
     return source.bitrate if output.bitrate is None and encoding == source.encoding else None
+
+
+def mp3_kbps(sample_rate: int) -> tuple[int, ...]:
+    """Return the constant bit rates that LAME writes at a sample rate."""
+    if sample_rate >= 32000:
+        return KBPS_MPEG1[1:-1]
+    return KBPS_MPEG2[1 : -1 if sample_rate >= 16000 else 9]
+
+
+def check_mp3_bitrate(bitrate: int, sample_rate: int) -> None:
+    if bitrate / 1000 not in mp3_kbps(sample_rate):
+        choices = ", ".join(f"{kbps}k" for kbps in mp3_kbps(sample_rate))
+        raise FileError(
+            f"MP3 at {sample_rate} Hz cannot have {bitrate / 1000:g} kbit/s; choose from {choices}"
+        )
 
 
 def read_excerpt(source: Source, span: range) -> Excerpt:

@@ -61,6 +61,10 @@ class FileBytes:
             offset += count
             buffer = buffer[count:]
 
+    def check_not_shrunk(self) -> None:
+        """Raise if the file is now shorter. Another decoder would take that for its end."""
+        self.fill(self.size - 1, memoryview(bytearray(1)))
+
 
 if sys.platform == "win32":
 

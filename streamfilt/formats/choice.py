@@ -1,4 +1,4 @@
-"""Chooses an output's container, and the encoding of each of its tracks."""
+"""Chooses an output's container, and the encoding and sample rate of each of its tracks."""
 
 from streamfilt.config import Output
 from streamfilt.engine import ENCODINGS
@@ -8,6 +8,21 @@ from streamfilt.formats.pcm import is_lossy
 from streamfilt.formats.registry import BUILT_IN, BY_FFMPEG, CONTAINERS, FORMATS, suffix_of
 
 _LOSSLESS_CODECS = ("flac", "alac", "wavpack", "tta")
+# A file often has the suffix of a close relative, and then stays what it is.
+_FAMILIES = ({"MP4", "M4A", "MOV"}, {"MKV", "MKA", "WEBM"}, {"MP2", "MP3"})
+_MPEG_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
+_RATES = {
+    "mp3": _MPEG_RATES,
+    "mp2": _MPEG_RATES[3:],
+    "ac3": _MPEG_RATES[6:],
+    "eac3": _MPEG_RATES[6:],
+    "aac": (7350, *_MPEG_RATES, 64000, 88200, 96000),
+    "opus": (8000, 12000, 16000, 24000, 48000),
+}
+_VORBIS_MAX_HZ = 200_000  # Past this, or past its channels below, libsndfile crashes.
+_FLAC_MAX_HZ = 655_350
+_CHANNELS = {"mp3": 2, "mp2": 2, "flac": 8, "alac": 8, "vorbis": 255, "opus": 255}
+_MAX_RATIO = 256  # libsamplerate's limit.
 
 
 def choose_format(
@@ -19,13 +34,24 @@ def choose_format(
     target_name: str,
     in_place: bool,
     is_stream: bool,
+    format_given: bool = False,
 ) -> OutputFormat:
-    """Choose the output's container by its suffix, and the encoding of each track that fits in."""
+    """Choose the output's container by its suffix, and the encoding of each track that fits in.
+
+    With `format_given`, the user has named that suffix as the format.
+    """
     suffix, first = suffix_of(target_name), sources[0]
     if is_stream:  # A pipe or a device seldom has a suffix.
         container = CONTAINERS.get(suffix, "RAW" if first.container == "RAW" else "WAV")
+    elif format_given:
+        container = CONTAINERS[suffix]
+        if in_place and container != first.container:
+            raise UsageError(
+                f"holds {first.container}, and cannot become {container} in place; "
+                "write to another name"
+            )
     else:
-        container = _choose_container(first, suffix_of(source_name), suffix, in_place)
+        container = _choose_container(first, suffix_of(source_name), suffix, in_place, warnings)
     row = FORMATS[container]
     if container in BY_FFMPEG and (missing := missing_ffmpeg()):
         raise FileError(f"writing {container} {missing}")
@@ -36,7 +62,7 @@ def choose_format(
         )
         sources = sources[:1]
     held = ["opus"] if (container, suffix) == ("OGG", ".opus") else row.encodings.split()
-    chosen = [_choose_encoding(s, container, held, output.encoding, warnings) for s in sources]
+    chosen = [_choose_encoding(s, container, held, output, warnings) for s in sources]
     encodings, bits = zip(*chosen, strict=True)
     # A name such as .spx promises a codec.
     if (
@@ -47,23 +73,79 @@ def choose_format(
         raise FileError(f"{first.encoding} cannot be written; write a .flac or .wav")
     if output.bitrate and not any(map(is_lossy, encodings)):
         warnings.warn(f"the bit rate has no effect on {encodings[0]}, which is lossless")
-    return OutputFormat(container, encodings, bits, output.bitrate, "float32" in held)
+    codecs = ("flac",) if container == "FLAC" else encodings
+    rates = []
+    for source, codec in zip(sources, codecs, strict=True):
+        if source.channels > _CHANNELS.get(codec, source.channels):
+            raise FileError(
+                f"has {source.channels} channels, but {codec.upper()} holds at most "
+                f"{_CHANNELS[codec]}; write a .wav, or mix it down first with SoX or FFmpeg"
+            )
+        rates.append(_choose_rate(source, codec, output.sample_rate, in_place, warnings))
+        if codec == "mp3" and output.bitrate:
+            from streamfilt.formats.bitrates import check_mp3_bitrate
+
+            check_mp3_bitrate(output.bitrate, rates[-1])
+    return OutputFormat(container, encodings, bits, tuple(rates), output.bitrate, "float32" in held)
 
 
-def _choose_container(source: Source, source_suffix: str, suffix: str, in_place: bool) -> str:
+def _nearest_rate(codec: str, rate: int) -> int:
+    """Return the lowest rate from `rate` up that a codec takes, or else a lower one."""
+    if codec in _RATES:
+        return next((held for held in _RATES[codec] if held >= rate), _RATES[codec][-1])
+    if codec == "vorbis" and rate > _VORBIS_MAX_HZ:
+        return 192_000
+    if codec == "flac" and rate > _FLAC_MAX_HZ:
+        return _nearest_rate(codec, rate // 2)
+    # Above 16 bits, the header of a FLAC block counts in tens of Hz.
+    return rate + -rate % 10 if codec == "flac" and rate >> 16 else rate
+
+
+def _choose_rate(
+    source: Source, codec: str, wanted: int | None, in_place: bool, warnings: Warnings
+) -> int:
+    old = source.sample_rate
+    rate = _nearest_rate(codec, wanted or old)
+    if rate != (wanted or old):
+        limit = f"{codec.upper()} cannot be written at {wanted or old} Hz"
+        if wanted or in_place:
+            raise FileError(f"{limit}; use --output-rate {rate}, or write a .wav")
+        lost = f", which removes all above {rate // 2} Hz" if rate < old else ""
+        warnings.warn(f"resampled from {old} to {rate} Hz{lost}: {limit}")
+    if rate != old:
+        if max(rate, old) > _MAX_RATIO * min(rate, old):
+            raise FileError(
+                f"cannot be resampled from {old} to {rate} Hz, which is more than {_MAX_RATIO} "
+                "times; convert it in two steps with --output-rate"
+            )
+        from streamfilt.extras import require_extra
+
+        require_extra("resample", f"resampling from {old} to {rate} Hz")
+    return rate
+
+
+def _choose_container(
+    source: Source, source_suffix: str, suffix: str, in_place: bool, warnings: Warnings
+) -> str:
     """Choose by the target's suffix, or keep the source's container if the suffix is unknown."""
-    # Such files are often misnamed: MP2 as .mp3, or QuickTime as .mp4.
-    same_name = suffix == source_suffix and source.container in BY_FFMPEG
-    if suffix in CONTAINERS and not (in_place or same_name):
-        return CONTAINERS[suffix]
+    if suffix in CONTAINERS and not in_place:
+        named = CONTAINERS[suffix]
+        if suffix != source_suffix or source.container not in BY_FFMPEG:
+            return named
+        if named != source.container and not any({named, source.container} <= f for f in _FAMILIES):
+            warnings.warn(f"is {source.container}, though named {suffix}; wrote {named}")
+            return named
     if suffix not in ("", source_suffix) or source.container not in FORMATS:
         kind = source.container if suffix in ("", source_suffix) else suffix
         choices = ", ".join(row.suffixes.split()[0] for row in FORMATS.values())
-        raise UsageError(f"cannot write {kind} files; end the output's name in one of {choices}")
+        raise UsageError(
+            f"cannot write {kind} files; add --format flac, or end the output's name in one of "
+            f"{choices}"
+        )
     return source.container
 
 
-def _can_keep(source: Source, container: str, held: list[str]) -> bool:
+def _can_keep(source: Source, container: str, held: list[str], same_rate: bool) -> bool:
     """Whether the source's own encoding can be written."""
     if source.encoding in held:
         return True
@@ -74,14 +156,15 @@ def _can_keep(source: Source, container: str, held: list[str]) -> bool:
 
         is_known = source.encoding in CODECS or source.encoding in ENCODINGS
         return is_known and bool(FORMATS[container].muxer)
-    return source.details is not None  # Our own writers reuse the source's header.
+    # Our own writers reuse the source's header.
+    return source.details is not None and (same_rate or is_lossy(source.encoding))
 
 
 def _choose_encoding(
-    source: Source, container: str, held: list[str], wanted: str, warnings: Warnings
+    source: Source, container: str, held: list[str], output: Output, warnings: Warnings
 ) -> tuple[str, int]:
     """Return a track's encoding, and the precision of its samples."""
-    if wanted != "same":
+    if (wanted := output.encoding) != "same":
         if wanted in held:
             return wanted, ENCODINGS[wanted].bits
         lossless = [name for name in held if name in _LOSSLESS_CODECS]
@@ -92,7 +175,7 @@ def _choose_encoding(
             "choose another encoding, or write a .wav"
         )
     encoding, bits = source.encoding, source.bits
-    if not _can_keep(source, container, held):
+    if not _can_keep(source, container, held, output.sample_rate in (None, source.sample_rate)):
         encoding = held[0]
     if encoding in _LOSSLESS_CODECS:
         bits = 16 if bits <= 16 else 32 if bits > 24 and encoding == "wavpack" else 24
@@ -109,8 +192,8 @@ def _note_changes(
     source: Source, container: str, held: list[str], encoding: str, bits: int, warnings: Warnings
 ) -> None:
     """Warn of a new codec or depth, and of a second lossy encoding."""
-    # In place, these are only warnings for the formats and codecs that libsndfile reads too.
-    is_tolerated = (
+    # In place, these are only warnings for M4A, and for the codecs that libsndfile reads too.
+    is_tolerated = (container, source.encoding) == ("M4A", "aac") or (
         (container in BUILT_IN or container == "MP2")
         and source.encoding not in ("aac", "speex")
         and not (container == "WAV" and source.by_ffmpeg)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import IO, TYPE_CHECKING, NamedTuple, Protocol
 
+from streamfilt.config.limits import MAX_CHANNELS
 from streamfilt.engine import SampleFormat, Transcoder
 from streamfilt.engine.coefficients import Doubles
 from streamfilt.errors import FileError
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from streamfilt.formats.tags import Tags
 
 DOUBLES = SampleFormat("float", 8, 64, big_endian=sys.byteorder == "big")
+
+MAX_SAMPLE_RATE = 10_000_000
 
 _BLOCK_SAMPLES = 1 << 16
 _INSTALL = {"darwin": "brew install ffmpeg", "win32": "winget install Gyan.FFmpeg"}
@@ -31,6 +34,15 @@ def missing_ffmpeg() -> str | None:
     if shutil.which("ffmpeg") and shutil.which("ffprobe"):
         return None
     return f"needs FFmpeg; install it with: {_INSTALL.get(sys.platform, 'sudo apt install ffmpeg')}"
+
+
+def check_shape(sample_rate: int, channels: int) -> None:
+    """Refuse what a header claims, if it is past the limits."""
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise FileError(f"its header gives {channels} channels; 1 to {MAX_CHANNELS} are allowed")
+    if not 1 <= sample_rate <= MAX_SAMPLE_RATE:
+        allowed = f"1 Hz to {MAX_SAMPLE_RATE // 10**6} MHz are allowed"
+        raise FileError(f"its header gives a sample rate of {sample_rate} Hz; {allowed}")
 
 
 class UnsupportedCodecError(FileError):
@@ -115,6 +127,7 @@ class OutputFormat(NamedTuple):
     container: str
     encodings: tuple[str, ...]  # One for each track.
     bits: tuple[int, ...]  # The precision of each track's samples.
+    sample_rates: tuple[int, ...]  # Of each track, in Hz.
     bitrate: int | None  # In bit/s; None keeps the source's.
     holds_float: bool  # Whether `--encoding float32` would be accepted.
 
@@ -134,6 +147,7 @@ class Warnings:
         self.messages: list[str] = []
         self.faults: list[str] = []
         self.losses: list[str] = []
+        self.unfinished = False  # Whether a file's header marks its length as unknown.
 
     def warn(self, text: str) -> None:
         if text not in self.messages:

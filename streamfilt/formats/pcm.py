@@ -14,7 +14,7 @@ LAWS = ("ulaw", "alaw")
 # How the names of encodings start, if writing them again costs no more than rounding.
 _LOSSLESS = (
     *("pcm", "float", *LAWS, "flac", "alac", "wavpack", "tta", "ape", "tak", "shorten"),
-    *("truehd", "mlp", "wmalossless", "mp4als", "s302m", "dsd", "dpcm", "dwvw"),
+    *("truehd", "mlp", "wmalossless", "mp4als", "s302m", "dsd", "dst", "dpcm", "dwvw"),
 )
 
 

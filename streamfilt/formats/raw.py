@@ -8,8 +8,8 @@ from streamfilt.engine import ENCODINGS, SampleFormat
 from streamfilt.errors import UsageError
 from streamfilt.formats.byte_io import FileBytes, Incoming, flush, write_all
 from streamfilt.formats.channels import note_lost_layout
-from streamfilt.formats.chunks import UNKNOWN_SIZE
 from streamfilt.formats.interfaces import (
+    MAX_SAMPLE_RATE,
     Destination,
     OutputFormat,
     Reader,
@@ -71,8 +71,9 @@ class RawFormat(NamedTuple):
 def check_raw(raw: RawFormat) -> None:
     if raw.name not in RAW_FORMATS:
         raise UsageError(f"the raw format is {raw.name!r}; choose from {', '.join(RAW_FORMATS)}")
-    if not 1 <= raw.sample_rate <= UNKNOWN_SIZE or raw.sample_rate % 1:
-        raise UsageError(f"the rate is {raw.sample_rate}; give a whole number of Hz above 0")
+    if not 1 <= raw.sample_rate <= MAX_SAMPLE_RATE or raw.sample_rate % 1:
+        allowed = f"a whole number of Hz from 1 to {MAX_SAMPLE_RATE}"
+        raise UsageError(f"the rate is {raw.sample_rate}; give {allowed}")
     if not 1 <= raw.channels <= MAX_CHANNELS:
         raise UsageError(f"channels is {raw.channels}; give a number from 1 to {MAX_CHANNELS}")
 

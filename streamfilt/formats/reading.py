@@ -34,9 +34,15 @@ class AudioTrack:
     def __init__(self, name: str, source: Source, warnings: Warnings) -> None:
         self._name = name
         self._source = source
+        self._faults = warnings.faults
         self.sample_rate = source.sample_rate
         self.channels = source.channels
         self.warnings = warnings.messages
+
+    @property
+    def damaged(self) -> bool:
+        """Whether the file is damaged. One of the `warnings` then says how."""
+        return bool(self._faults)
 
     @property
     def frames(self) -> int:

@@ -1,11 +1,12 @@
 """The table of formats, and the opening of readers and writers for them.
 
 A format is one line in a table here. If FFmpeg alone is not to do the work, the line names a
-`Handler`. Handlers are imported when first used, so that a WAV job loads none of them.
+`Handler`. Handlers are imported when first used, so that a job loads only its own.
 """
 
 import os
 import re
+from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
@@ -24,7 +25,7 @@ from streamfilt.formats.interfaces import (
     decoded_blocks,
     missing_ffmpeg,
 )
-from streamfilt.formats.pcm import LAWS, is_lossy
+from streamfilt.formats.pcm import LAWS
 
 if TYPE_CHECKING:
     from streamfilt.formats.raw import RawFormat
@@ -51,13 +52,12 @@ _IN_MKV = "flac aac alac opus vorbis mp3 mp2 ac3 eac3 pcm16 pcm24 pcm32 float32 
 _MP3_START = rb"\0*\xff[\xe2\xe3\xf2\xf3\xfa\xfb]|\0{16}"
 _MP4_START = rb"....(ftyp|moov|mdat|wide)"
 _AIFF_START = rb"FORM....AIF[FC]"
-# WAV has a path of its own, in `formats.wav`. This handler is for the rare codecs in it.
-_RARE_WAV = "uncompressed.wave64:COMPRESSED_WAV"
+_WAV_START = rb"(RIFF|RIFX|RF64|BW64)(....WAVE|.{0,7}\Z)"
 # Any stream of bare packets has the same tags around it as MP3.
 _ID3_TAGS = "sndfile.mp3"
 
 BUILT_IN = {
-    "WAV": FileFormat(".wav .wave .bwf .rf64 .amb", _PLAIN, _RARE_WAV, muxer="wav"),
+    "WAV": FileFormat(".wav .wave .bwf .rf64 .amb", _PLAIN, "wav_handler", _WAV_START, "wav"),
     "FLAC": FileFormat(".flac", "pcm8 pcm16 pcm24", "sndfile.flac", rb"fLaC"),
     "AIFF": FileFormat(".aiff .aif .aifc", _PLAIN, "uncompressed.apple:AIFF", _AIFF_START, "aiff"),
     "OGG": FileFormat(".ogg .oga .opus", "vorbis opus", "sndfile.ogg", rb"OggS", "ogg"),
@@ -92,8 +92,16 @@ AUDIO_SUFFIXES = frozenset(
 )
 FFMPEG_SUFFIXES = frozenset(s for s, name in CONTAINERS.items() if name in BY_FFMPEG)
 
-_WAV_FORMS = (b"RIFF", b"RIFX", b"RF64", b"BW64")
-_WAV_PREAMBLE_BYTES = 12
+# Audio that can be read with FFmpeg, but not written under the same name.
+_READ_ONLY = (
+    ".3ga .aa .act .amr .ape .asf .awb .dff .dsf .dss .dts .dv .eac3 .ec3 .f4a .f4v .flv .m2a .m2t "
+    ".m4r .mlp .mp1 .mpa .mpc .mpeg .mpg .mxf .ogv .oma .qcp .ra .rm .rmvb .shn .sox .spx .tak "
+    ".thd .ts .vob .voc .weba .wma .wmv .wtv .mod"
+)
+READ_ONLY_SUFFIXES = frozenset(_READ_ONLY.split())
+# Source code has these suffixes too, so the start of such a file decides.
+_AMBIGUOUS = {".ts": rb"(....)?G.{187}(....)?G.{187}(....)?G", ".mod": rb"\0\0\1\xba"}
+
 _MAGIC_BYTES = 16
 _NOT_AUDIO = "is not audio in a format that can be read, such as WAV, FLAC, AIFF, Ogg or MP3"
 
@@ -122,66 +130,45 @@ def open_sources(
         from streamfilt.formats.wav.reader import open_wav_stream
 
         return [open_wav_stream(origin, warnings)]
-    start = origin.read(0, _WAV_PREAMBLE_BYTES)
-    if not start:
+    if not origin.size:
         raise FileError("is empty")
-    if start[:4] in _WAV_FORMS and len(start) < _WAV_PREAMBLE_BYTES:
-        raise FileError(f"is truncated: it ends after {len(start)} bytes of its header")
-    if start[:4] in _WAV_FORMS and start[8:] == b"WAVE":
-        return _open_wav(origin, warnings, resources)
-    return [source._replace(file=origin) for source in _open_other(origin, warnings, resources)]
-
-
-def _open_wav(file: FileBytes, warnings: Warnings, resources: ExitStack) -> list[Source]:
-    from streamfilt.formats.wav.reader import open_wav
-
-    try:
-        source = open_wav(file, warnings)
-    except UnsupportedCodecError as problem:
-        if missing := missing_ffmpeg():
-            raise FileError(f"{problem}, which {missing}") from None
-        failure = f"{problem}, which cannot be decoded"
-        try:
-            return _open_with_ffmpeg(file, failure, warnings, resources)
-        except UnsupportedCodecError:
-            raise FileError(failure) from None
-    if source is None:
-        from streamfilt.formats.sndfile.block_codecs import open_source
-
-        source = open_source(file, warnings, resources)
-    return [source]
+    return [source._replace(file=origin) for source in _open_file(origin, warnings, resources)]
 
 
 def _recognise(file: FileBytes) -> str:
     """Return the container that a file's first bytes announce, or "" if there is none."""
-    from streamfilt.formats.id3 import id3_size
+    start, names = file.read(0, _MAGIC_BYTES), list(FORMATS)
+    if start.startswith(b"ID3"):
+        from streamfilt.formats.id3 import id3_size
 
-    offset = id3_size(file)
-    start = file.read(offset, _MAGIC_BYTES)
-    if start[:4] in _WAV_FORMS and start[8:12] == b"WAVE":
-        raise FileError("has other bytes before its WAV header; remove them with a tag editor")
-    names = ("FLAC", "MP3") if offset else FORMATS
+        start, names = file.read(id3_size(file), _MAGIC_BYTES), ["FLAC", "MP3"]
+        if re.match(_WAV_START, start, re.DOTALL):
+            raise FileError("has other bytes before its WAV header; remove them with a tag editor")
     return next(
         (n for n in names if FORMATS[n].magic and re.match(FORMATS[n].magic, start, re.DOTALL)), ""
     )
 
 
-def _open_other(file: FileBytes, warnings: Warnings, resources: ExitStack) -> list[Source]:
+def _open_file(file: FileBytes, warnings: Warnings, resources: ExitStack) -> list[Source]:
     """Try the format's handler, then FFmpeg, and last whatever libsndfile makes of the file."""
     container = _recognise(file)
-    handler = _handler(container)
-    if handler and (source := handler.open_source(file, warnings, resources)):
-        return [source]
-    is_known = container not in ("", "MP3")  # MP3's few bytes prove little.
+    subject, failure = f"reading this {container} file", f"cannot be read as {container}"
+    if container in ("", "MP3"):  # MP3's few bytes prove little.
+        subject, failure = f"{_NOT_AUDIO}; any other", _NOT_AUDIO
+    problem: FileError | None = None
+    try:
+        handler = _handler(container)
+        if handler and (source := handler.open_source(file, warnings, resources)):
+            return [source]
+    except UnsupportedCodecError as codec:
+        subject, problem = f"{codec}, which", FileError(f"{codec}, which cannot be decoded")
     if missing := missing_ffmpeg():
-        subject = f"reading this {container} file" if is_known else f"{_NOT_AUDIO}; any other"
         problem = FileError(f"{subject} {missing}")
     else:
-        failure = f"cannot be read as {container}" if is_known else _NOT_AUDIO
         try:
             return _open_with_ffmpeg(file, failure, warnings, resources)
         except UnsupportedCodecError as unsupported:
-            problem = unsupported
+            problem = problem or unsupported
     from streamfilt.formats.sndfile import fallback
 
     if source := fallback.open_source(file, warnings, resources):
@@ -212,19 +199,18 @@ def open_writers(
     warnings: Warnings,
     resources: ExitStack,
 ) -> list[Writer]:
-    """Open a writer for each track. They must be written and finished in order."""
-    source, encoding = sources[0], output.encodings[0]
-    is_rare_wav = source.container == "WAV" and source.by_ffmpeg
-    if output.container == "WAV" and not is_rare_wav and not is_lossy(encoding):
-        from streamfilt.formats.wav.writer import open_writer
+    """Open a writer for each track. They must be written and finished in order.
 
-        return [open_writer(source, destination, encoding, warnings)]
-    if output.container == "WAV" and not is_rare_wav:
-        from streamfilt.formats.sndfile.block_codecs import BlockWriter
+    They take samples at the rates of `output`; `resampling.resampled` converts to those.
+    """
+    if output.sample_rates != tuple(source.sample_rate for source in sources):
+        from streamfilt.formats.resampling import at_rate
 
-        return [BlockWriter(source, destination, warnings, resources)]
+        sources = [at_rate(*pair) for pair in zip(sources, output.sample_rates, strict=True)]
+    source = sources[0]
     if handler := _handler(output.container):
-        source.tags()  # Damaged tags are refused before any work.
+        if source.compressed or source.container != output.container:
+            source.tags()  # Damaged tags are refused before any work.
         if writer := handler.open_writer(source, destination, output, warnings, resources):
             return [writer]
     from streamfilt.formats.ffmpeg.command import MuxCommand
@@ -238,12 +224,14 @@ def open_writers(
     return Muxer(command, handler, destination, warnings, resources).writers
 
 
-def verify_output(file: FileBytes, sources: list[Source], frames: list[int]) -> None:
-    """Decode a new file, and check its tracks against the sources and the frames written."""
-    first = sources[0]
-    if first.container == "WAV" and not (first.by_ffmpeg or is_lossy(first.encoding)):
+def verify_output(
+    file: FileBytes, sources: list[Source], frames: list[int], sample_rates: Sequence[int] = ()
+) -> None:
+    """Decode a new file, and check its tracks. The rates are by default those of the sources."""
+    if sources[0].container == "WAV" and not sources[0].compressed:
         return
-    expected = [(s.sample_rate, s.channels, n) for s, n in zip(sources, frames, strict=True)]
+    rates = sample_rates or [source.sample_rate for source in sources]
+    expected = list(zip(rates, (source.channels for source in sources), frames, strict=True))
     warnings = Warnings()
     with ExitStack() as resources:
         try:
@@ -266,3 +254,14 @@ def _decoded_frames(source: Source) -> int | None:
 
 def suffix_of(path: str) -> str:
     return os.path.splitext(path)[1].lower()
+
+
+def is_read_only_audio(path: str) -> bool:
+    """Whether a file is named like audio that can be an input, but only for another format."""
+    if magic := _AMBIGUOUS.get(suffix := suffix_of(path)):
+        try:
+            with open(path, "rb") as file:
+                return bool(re.match(magic, file.read(400), re.DOTALL))
+        except OSError:
+            return False
+    return suffix in READ_ONLY_SUFFIXES

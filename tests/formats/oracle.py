@@ -92,6 +92,11 @@ def assert_read_right(path, tolerance=2e-5, frames=None):
     return report
 
 
+def without_padding(wanted, result):
+    """Cut the last packet's padding, which FFmpeg 5 leaves in MP4. See test_lengths.py."""
+    return wanted[: len(result)] if 0 < len(wanted) - len(result) < 1024 else wanted
+
+
 def filter_beside(path, suffix=None, settings=HIGHPASS):
     """Filter into a new file, by default of the same kind. Return its path and the report."""
     target = path.with_name(f"{path.stem}-out{suffix or path.suffix}")

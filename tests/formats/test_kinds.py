@@ -256,13 +256,13 @@ def test_lossless_audio_is_replaced_in_place(tmp_path, name, recipe):
     assert_close(decode(path)[0], wanted, 2e-4)
 
 
-@pytest.mark.parametrize("suffix", ["mp3", "ogg", "opus"])
-def test_mp3_and_ogg_are_encoded_again_in_place_with_a_warning(tmp_path, suffix):
+@pytest.mark.parametrize("suffix", ["mp3", "ogg", "opus", "m4a"])
+def test_mp3_ogg_and_m4a_are_encoded_again_in_place_with_a_warning(tmp_path, suffix):
     report = in_place(make(tmp_path / f"a.{suffix}"))
     assert (len(report.warnings), other_warnings(report)) == (1, [])
 
 
-@pytest.mark.parametrize("suffix", ["m4a", "webm"])
+@pytest.mark.parametrize("suffix", ["aac", "webm"])
 def test_other_lossy_audio_is_not(tmp_path, suffix):
     assert_refused_in_place(make(tmp_path / f"a.{suffix}", rate=16000), "refusing to overwrite")
 

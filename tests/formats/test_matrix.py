@@ -20,6 +20,7 @@ from tests.formats.oracle import (
     make,
     other_warnings,
     raw_input,
+    without_padding,
 )
 from tests.formats.wavs import HIGHPASS, ffmpeg, names
 from tests.support import ROOT
@@ -139,7 +140,9 @@ def assert_same_kind_and_right(path, codec):
     (before, size), (after, new_size) = kind(path), kind(target)
     assert after == before
     lossy_error = 0.35 if codec == "Vorbis" else 0.2  # libvorbis is coarse in the LFE.
-    assert_close(decode(target)[0], expected(path), LOSSLESS.get(codec, lossy_error))
+    result, wanted = decode(target)[0], expected(path)
+    wanted = without_padding(wanted, result) if before[0].startswith("mov") else wanted
+    assert_close(result, wanted, LOSSLESS.get(codec, lossy_error))
     assert codec in LOSSLESS or 0.85 < new_size / size < 1.15
     return report
 

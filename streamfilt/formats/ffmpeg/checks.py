@@ -29,7 +29,8 @@ def check_audio(
     for found, track, written in zip(made.tracks, command.tracks, frames, strict=True):
         name, rate = track.name, track.source.sample_rate
         if found.sample_rate != rate and name != "opus":  # Opus is always decoded at 48 kHz.
-            raise FileError(f"{container} cannot hold {name} at {rate} Hz; write a .wav")
+            way_out = f"use --output-rate {found.sample_rate}"
+            raise FileError(f"{container} cannot hold {name} at {rate} Hz; {way_out}")
         extra = round(found.frames * rate / found.sample_rate) - written
         if extra < 0:
             raise FileError(f"{command.failure}: FFmpeg's result lacks {-extra} frames")

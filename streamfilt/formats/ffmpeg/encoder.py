@@ -143,7 +143,7 @@ class TrackEncoding:
         """
         codec, rate = self.codec, self.source.sample_rate
         timed = self.probed if self._muxer in _TIMED_MUXERS else None
-        start, gaps = (round(timed.start_s * rate), timed.gaps) if timed else (0, [])
+        start, gaps = (round(timed.start_s * rate), timed.gaps_at(rate)) if timed else (0, [])
         filters, first = [], 0  # `first` is the source's frame that the encoder gets first.
         if self._muxer in MP4_MUXERS and start <= 0:
             # MP4 hides what lies before time 0, but players differ in whether they trim the end.

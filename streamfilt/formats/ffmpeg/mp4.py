@@ -5,9 +5,11 @@ FFmpeg itself keeps only the tags that it knows, which leaves out most of a came
 
 import struct
 from collections.abc import Iterator
-from typing import NamedTuple
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfilt.formats.byte_io import Bytes, MemoryBytes, pieces
 from streamfilt.formats.chunks import check_limits
@@ -45,6 +47,59 @@ def _children(file: Bytes, parent: _Box, *names: bytes) -> list[_Box]:
 def media_bytes(file: Bytes) -> int:
     """Return the size of all the packets in a file."""
     return sum(box.end - box.payload for box in _boxes(file, 0, file.size) if box.name == b"mdat")
+
+
+def _find(file: Bytes, parent: _Box, *path: bytes) -> list[_Box]:
+    """Return the boxes at the end of a path of names."""
+    boxes = [parent]
+    for name in path:
+        boxes = [child for box in boxes for child in _children(file, box, name)]
+    return boxes
+
+
+def _root(file: Bytes) -> _Box:
+    return _Box(b"", 0, 0, file.size)
+
+
+def _content(file: Bytes, parent: _Box, *path: bytes) -> bytes:
+    boxes = _find(file, parent, *path)
+    return read_tag(file, boxes[0].payload, boxes[0].end - boxes[0].payload) if boxes else b""
+
+
+class Edit(NamedTuple):
+    """The part of a track's media that is played."""
+
+    start_s: Fraction
+    length_s: Fraction
+
+
+def edit_of(file: Bytes, number: int) -> Edit | None:
+    """Return None for a track that is in fragments, or is played in several parts."""
+
+    def ticks_per_second(header: bytes) -> int:
+        return int.from_bytes(header[20:24] if header[:1] == b"\1" else header[12:16])
+
+    def rows(table: bytes, kind: str) -> NDArray[Any]:
+        return np.frombuffer(table[8:], kind, max(len(table) - 8, 0) // np.dtype(kind).itemsize)
+
+    root = _root(file)
+    tracks = _find(file, root, b"moov", b"trak")
+    if number >= len(tracks) or _find(file, root, b"moov", b"mvex"):
+        return None
+    movie_rate = ticks_per_second(_content(file, root, b"moov", b"mvhd"))
+    rate = ticks_per_second(_content(file, tracks[number], b"mdia", b"mdhd"))
+    runs = rows(_content(file, tracks[number], b"mdia", b"minf", b"stbl", b"stts"), ">u4,>u4")
+    ticks = int(runs["f0"].astype(np.uint64) @ runs["f1"])
+    table = _content(file, tracks[number], b"edts", b"elst")
+    edits = rows(table, ">u8,>i8,>i4" if table[:1] == b"\1" else ">u4,>i4,>i4")
+    played = edits[edits["f1"] >= 0][:2].tolist()  # The others are pauses.
+    if not (movie_rate and rate and ticks) or len(played) > 1:
+        return None
+    length, start, _ = played[0] if played else (0, 0, 0)
+    # An edit's length is rounded to the movie's ticks, often milliseconds. The media's is exact.
+    rest_s = Fraction(ticks - start, rate)
+    is_shorter = length and length + 1 <= rest_s * movie_rate
+    return Edit(Fraction(start, rate), Fraction(length, movie_rate) if is_shorter else rest_s)
 
 
 def _packed(name: bytes, payload: bytes) -> bytes:
@@ -87,9 +142,7 @@ def _merged(made: Bytes, new: _Box, original: Bytes, old: _Box, tracks: list[_Bo
 def _shifted(movie: bytes, shift: int) -> bytes | None:
     """Add `shift` to the offsets of the media, or return None if they would overflow."""
     edited, file = bytearray(movie), MemoryBytes(movie)
-    boxes = [_Box(b"", 0, 0, len(movie))]
-    for name in _TO_OFFSETS:
-        boxes = [child for box in boxes for child in _children(file, box, name)]
+    boxes = _find(file, _root(file), *_TO_OFFSETS)
     for table in (child for box in boxes for child in _children(file, box, *_OFFSET_TYPES)):
         offsets = np.frombuffer(
             memoryview(edited)[table.payload + 8 : table.end], _OFFSET_TYPES[table.name]

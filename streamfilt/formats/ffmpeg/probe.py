@@ -28,7 +28,10 @@ class Track:
         self.sample_rate = int(stream["sample_rate"])
         self.channels: int = stream["channels"]
         self.frames = 0
+        self.skip = 0  # Decoded frames before `frames`, which are an encoder's delay.
+        self.padding = 0  # Decoded frames after them.
         self.start_s = 0.0
+        self.end_s = 0.0
         self.hidden_s = 0.0  # How much of its start the container says to skip.
         self.gaps: list[tuple[int, int]] = []  # Before which frame, and how many frames long.
         self.is_irregular = False  # Whether its timestamps have more faults than `gaps` lists.
@@ -62,9 +65,14 @@ class Track:
                 self.is_irregular |= abs(late_s) > 2 * _GAP_S
         self.changes_channels |= channels != self.channels
         self.frames += count
+        self.end_s = (self.end_s if time_s is None else time_s) + count / self.sample_rate
         self.meter.add(count, self._packet_bytes)
         self.decoded_bytes += self._packet_bytes
         self._packet_bytes = 0
+
+    def gaps_at(self, sample_rate: int) -> list[tuple[int, int]]:
+        ratio = sample_rate / self.sample_rate
+        return [(round(at * ratio), round(length * ratio)) for at, length in self.gaps]
 
 
 class Media:
@@ -89,6 +97,7 @@ class Media:
         self.demuxer: str = self.format["format_name"].split(",")[0]
         self.tracks: list[Track] = []
         self.errors: list[str] = []
+        self.options: tuple[str, ...] = INPUT_LIMITS  # For every decoding of its audio.
 
     def of_type(self, kind: str) -> list[Json]:
         return [stream for stream in self.streams if stream.get("codec_type") == kind]
@@ -106,7 +115,7 @@ class Media:
             if "sample_fmt" in stream and stream.get("channels") and int(stream["sample_rate"])
         }
         arguments = ("-select_streams", "a", "-show_entries", _ENTRIES, "-of", "compact")
-        with Program("ffprobe", [*INPUT_LIMITS, *arguments, self.file]) as program:
+        with Program("ffprobe", [*self.options, *arguments, self.file]) as program:
             for line in io.TextIOWrapper(io.BufferedReader(program.pipe), "latin-1"):  # type: ignore[type-var]
                 kind, *pairs = line.rstrip().split("|")
                 fields = dict(pair.partition("=")[::2] for pair in pairs)

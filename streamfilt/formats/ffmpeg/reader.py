@@ -4,20 +4,21 @@ import re
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from streamfilt.config.limits import MAX_CHANNELS
 from streamfilt.engine import ENCODINGS
 from streamfilt.errors import FileError
 from streamfilt.formats.byte_io import FileBytes
 from streamfilt.formats.ffmpeg.codecs import encoding_of, mask_of, raw_name
+from streamfilt.formats.ffmpeg.lengths import scan_exactly
 from streamfilt.formats.ffmpeg.mp4 import media_bytes
 from streamfilt.formats.ffmpeg.probe import Json, Media, Track, is_picture, stream_label
-from streamfilt.formats.ffmpeg.process import INPUT_LIMITS, Argument, Program, shareable
+from streamfilt.formats.ffmpeg.process import Argument, Program, shareable
 from streamfilt.formats.interfaces import (
     Bitrate,
     NoAudioError,
     Source,
     UnsupportedCodecError,
     Warnings,
+    check_shape,
 )
 from streamfilt.formats.pcm import is_lossy
 from streamfilt.formats.tags import FIELDS, Tag, Tags, appended_tags
@@ -62,7 +63,10 @@ def open_sources(
         raise NoAudioError("has no audio track")
     if any(stream.get("codec_tag_string") in ("enca", "drms", "aavd") for stream in audio):
         raise FileError("its audio is encrypted, and cannot be decoded")
-    media.scan()
+    for stream in audio:
+        check_shape(int(stream.get("sample_rate", 0)) or 1, stream.get("channels") or 1)
+    scan_exactly(file, media, warnings)
+    file.check_not_shrunk()
     media.tracks = [track for track in media.tracks if track.frames]
     if not media.tracks:
         cause = media.errors[0] if media.errors else "it is empty, or FFmpeg lacks its codec"
@@ -112,11 +116,10 @@ def _open_track(
     file: FileBytes, media: Media, track: Track, warnings: Warnings, resources: ExitStack
 ) -> Source:
     stream, container = track.stream, _container(file, media)
-    if track.channels > MAX_CHANNELS:
-        raise FileError(f"has {track.channels} channels; 1 to {MAX_CHANNELS} are allowed")
     sample_type = stream["sample_fmt"].removesuffix("p")
     bits = int(stream.get("bits_per_raw_sample") or stream.get("bits_per_sample") or 0)
     bits = bits or int(re.sub(r"\D", "", sample_type) or 32)
+    bits = 24 if stream["codec_name"].startswith(("dsd", "dst")) else bits  # Not its packing.
     encoding = encoding_of(stream["codec_name"], bits)
     if container == "FLAC":
         encoding = f"pcm{bits}"
@@ -124,7 +127,7 @@ def _open_track(
     mask = mask_of(stream.get("channel_layout", ""))
     if mask is None and encoding == "opus":
         mask = 0
-    samples = _Decoder(media, track, _PIPE_ENCODINGS.get(sample_type, "float64"), warnings)
+    samples = _Decoder(file, media, track, _PIPE_ENCODINGS.get(sample_type, "float64"), warnings)
     resources.callback(samples.rewind)
     return Source(
         container=container,
@@ -187,14 +190,21 @@ def _tags(media: Media) -> Tags:
 class _Decoder:
     """A `Reader` that starts FFmpeg at the first read."""
 
-    def __init__(self, media: Media, track: Track, encoding: str, warnings: Warnings) -> None:
+    def __init__(
+        self, file: FileBytes, media: Media, track: Track, encoding: str, warnings: Warnings
+    ) -> None:
+        self._file = file
         self.format = ENCODINGS[encoding]
         self._track = track
         self._warnings = warnings
+        trim = f"atrim=start_sample={track.skip}:end_sample={track.skip + track.frames}"
         self._arguments: list[Argument] = [
-            *(*INPUT_LIMITS, "-guess_layout_max", "0", "-i", media.file),
+            *media.options,
+            *("-guess_layout_max", "0", "-i"),
+            media.file,
             *("-map", f"0:{track.stream['index']}", "-ar", str(track.sample_rate)),
             *(("-ac", str(track.channels)) if track.changes_channels else ()),
+            *(("-af", trim) if track.skip or track.padding else ()),
             *("-f", raw_name(self.format), "pipe:1"),
         ]
         self._program: Program | None = None
@@ -213,6 +223,7 @@ class _Decoder:
         return count
 
     def _end(self, program: Program, frames: int) -> None:
+        self._file.check_not_shrunk()
         program.wait("cannot be decoded")
         self._ended = True
         if frames != self._track.frames:

@@ -15,6 +15,7 @@ from streamfilt.formats.ffmpeg import mp4
 from streamfilt.formats.ffmpeg.checks import check_audio, name_losses
 from streamfilt.formats.ffmpeg.command import MuxCommand
 from streamfilt.formats.ffmpeg.encoder import TrackEncoding
+from streamfilt.formats.ffmpeg.lengths import scan_exactly
 from streamfilt.formats.ffmpeg.probe import Media, is_cover
 from streamfilt.formats.ffmpeg.process import Argument, Program, exchange_file
 from streamfilt.formats.interfaces import Destination, Handler, Warnings, Writer
@@ -67,7 +68,7 @@ class Muxer:
             return
         self._started().wait(command.failure)
         made = Media(self._encoded, command.failure)
-        made.scan()
+        scan_exactly(whole(self._encoded), made, Warnings())
         check_audio(made, command, [track.frames for track in self._tracks], self._warnings)
         if not self._handler:
             name_losses(made, command, self._warnings)

@@ -77,6 +77,7 @@ class BlockWriter:
         self._destination = destination
         self._parts = parts
         self._fmt = fmt
+        self._sample_rate = source.sample_rate
         self._warnings = warnings
         rate = _SAMPLE_RATE_FOR_BLOCK.get(fmt.block_bytes, 8000) // fmt.channels
         folder = destination.scratch_folder
@@ -89,7 +90,7 @@ class BlockWriter:
     def finish(self) -> None:
         encoded, frames = self._encoder.result(), self._encoder.frames
         made, fmt, start, _ = read_layout(encoded, Warnings())
-        fmt = fmt._replace(sample_rate=self._fmt.sample_rate)
+        fmt = fmt._replace(sample_rate=self._sample_rate)
         self._describe(_fmt_chunk(made), fmt)
         if frames % fmt.block_frames:
             require_fact(self._parts)
@@ -104,12 +105,14 @@ class BlockWriter:
         """Keep the source's `fmt ` chunk if it fits the new blocks, as it nearly always does."""
         old, new = _fmt_chunk(self._parts).head(made.size), made.head(made.size)
         same_tables = old[18:] == new[18:]  # Frames per block, and MS ADPCM's predictors.
-        if fmt.block_bytes != self._fmt.block_bytes or not same_tables:
+        same_blocks = same_tables and fmt.block_bytes == self._fmt.block_bytes
+        if not same_blocks or fmt.sample_rate != self._fmt.sample_rate:
             byte_rate = min(fmt.sample_rate * fmt.block_bytes // fmt.block_frames, 0xFFFFFFFF)
             replace_fmt(
                 self._parts, made.patched(4, struct.pack("<II", fmt.sample_rate, byte_rate))
             )
             self._parts.recount = True
+        if not same_blocks:
             self._warnings.warn(
                 f"rewrote its 'fmt ' chunk for standard {fmt.block_bytes}-byte blocks"
             )

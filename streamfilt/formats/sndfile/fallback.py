@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import soundfile
 
 from streamfilt.formats.byte_io import FileBytes
-from streamfilt.formats.interfaces import Source, Warnings
+from streamfilt.formats.interfaces import Source, Warnings, check_shape
 from streamfilt.formats.pcm import is_lossy
 from streamfilt.formats.sndfile.library import DecodedSamples, Sequential, encoding_of, known_frames
 from streamfilt.formats.tags import FIELDS, Tag, Tags
@@ -26,6 +26,7 @@ def open_source(file: FileBytes, warnings: Warnings, resources: ExitStack) -> So
         sample_rate, channels = sound.samplerate, sound.channels
     if container in ("WAV", "WAVEX", "RF64", "FLAC", "OGG"):
         return None  # Their own modules have already declined.
+    check_shape(sample_rate, channels)
     if is_lossy(encoding):
         warnings.warn(f"{encoding} was decoded without FFmpeg, so its length may be inexact")
     samples = DecodedSamples(file.file, frames, warnings)

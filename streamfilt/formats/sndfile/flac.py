@@ -130,6 +130,7 @@ def open_source(file: FileBytes, warnings: Warnings, resources: ExitStack) -> So
     audio = range(start, appended_tags(file, "")[0])
     _check_one_stream(file, audio)
     frames = _count_frames(file, audio, info)
+    warnings.unfinished |= not info.frames
     if frames is None:
         frames = info.frames or None
     elif frames != info.frames != 0:

@@ -20,7 +20,6 @@ from streamfilt.formats.byte_io import Bytes, FileBytes, flush, scratch_file, wh
 from streamfilt.formats.interfaces import DOUBLES, Warnings
 
 _FRAMES_PER_WRITE = 4096  # The Vorbis encoder puts a whole write on the stack.
-_VORBIS_MAX_HZ, _VORBIS_MAX_CHANNELS = 200_000, 255  # Past these, libsndfile crashes.
 _ENCODINGS = {
     "PCM_S8": "pcm8",
     "PCM_U8": "pcm8",
@@ -84,7 +83,7 @@ class DecodedSamples:
     ) -> None:
         self.format = DOUBLES
         self._skip = skip
-        self._file = file
+        self._file = whole(file)
         self._frames = frames
         self._warnings = warnings
         self._sound: Sequential | None = None
@@ -93,7 +92,7 @@ class DecodedSamples:
     def read(self, buffer: memoryview) -> int:
         try:
             if self._sound is None:
-                self._sound = Sequential(self._file)
+                self._sound = Sequential(self._file.file)
                 self._sound.read(self._skip)
             frame_bytes: int = self._sound.channels * DOUBLES.width
             wanted = len(buffer) // frame_bytes
@@ -103,10 +102,13 @@ class DecodedSamples:
                 _as_array(buffer[: wanted * frame_bytes]), "float64"
             )
         except soundfile.LibsndfileError as problem:
+            self._file.check_not_shrunk()
             raise FileError(
                 f"is damaged or truncated after frame {self._done}: {reason(problem)}"
             ) from problem
         self._done += frames
+        if wanted and not frames:
+            self._file.check_not_shrunk()
         if wanted and not frames and self._frames is not None:
             fault = f"truncated: {self._done} of its {self._frames} frames could be decoded"
             self._warnings.damage(fault, "filtered those")
@@ -139,14 +141,6 @@ class Encoder:
         level: float | None = None,
         mode: str | None = None,
     ) -> None:
-        refusal = FileError(
-            f"{container} cannot hold {encoding} with {channels} channels at {sample_rate} Hz; "
-            "write a .wav"
-        )
-        if encoding == "vorbis" and (
-            sample_rate > _VORBIS_MAX_HZ or channels > _VORBIS_MAX_CHANNELS
-        ):
-            raise refusal
         self._dtype, self.format = _sample_type(encoding)
         self._container = container
         self._frame_bytes = channels * self.format.width
@@ -167,7 +161,10 @@ class Encoder:
             )
         except (soundfile.LibsndfileError, OverflowError) as problem:
             self._raise_if_disk_is_full()
-            raise refusal from problem
+            shape = f"{channels} channel{'s' * (channels > 1)} at {sample_rate} Hz"
+            raise FileError(
+                f"the {encoding} encoder refuses {shape}; try --output-rate 48000, or write a .wav"
+            ) from problem
         resources.callback(self._abandon)
 
     def write(self, data: memoryview) -> None:

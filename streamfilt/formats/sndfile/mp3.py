@@ -13,7 +13,15 @@ from itertools import chain
 from typing import NamedTuple
 
 from streamfilt.errors import FileError
-from streamfilt.formats.bitrates import Meter, find_level, kept_bitrate, read_excerpt
+from streamfilt.formats.bitrates import (
+    KBPS_MPEG1,
+    KBPS_MPEG2,
+    Meter,
+    find_level,
+    kept_bitrate,
+    mp3_kbps,
+    read_excerpt,
+)
 from streamfilt.formats.byte_io import Bytes, FileBytes, pieces
 from streamfilt.formats.id3 import id3_size, make_id3, read_text, split_gapless
 from streamfilt.formats.interfaces import (
@@ -37,8 +45,6 @@ from streamfilt.formats.tags import Tags, appended_tags, id3_item, read_tag
 _KINDS = ("id3", "mp3-end")
 _SEARCH_BYTES = 4096
 _SYNC = re.compile(rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]|ID3")  # Layer III of any version, or a tag.
-_KBPS_MPEG1 = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0)
-_KBPS_MPEG2 = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
 _RATES = (44100, 48000, 32000, 0)
 _DECODER_DELAY = 529
 _ENCODER_DELAYS = (528, 576)  # Of iTunes and LAME.
@@ -79,7 +85,7 @@ def _packet(header: bytes) -> _Packet | None:
     if len(header) < 4 or header[0] != 0xFF or not _SYNC.match(header):
         return None
     halvings = {3: 0, 2: 1, 0: 2}[header[1] >> 3 & 3]
-    kbps = (_KBPS_MPEG2 if halvings else _KBPS_MPEG1)[header[2] >> 4]
+    kbps = (KBPS_MPEG2 if halvings else KBPS_MPEG1)[header[2] >> 4]
     rate = _RATES[header[2] >> 2 & 3] >> halvings
     if not (kbps and rate):
         return None
@@ -292,7 +298,7 @@ def open_writer(
 def _settings(source: Source, output: OutputFormat) -> tuple[float, str]:
     """Return libsndfile's compression level and bit rate mode."""
     rate, kept = source.sample_rate, kept_bitrate(source, "mp3", output)
-    table = _KBPS_MPEG1[1:-1] if rate >= 32000 else _KBPS_MPEG2[1 : -1 if rate >= 16000 else 9]
+    table = mp3_kbps(rate)
 
     def level(bitrate: int) -> float:
         # libsndfile rounds the rate down to whole kbit/s, and refuses a level of 1.
@@ -304,12 +310,6 @@ def _settings(source: Source, output: OutputFormat) -> tuple[float, str]:
         return stream.bitrate.average if stream and stream.bitrate else 0
 
     if output.bitrate is not None:
-        if output.bitrate / 1000 not in table:
-            choices = ", ".join(f"{kbps}k" for kbps in table)
-            raise FileError(
-                f"MP3 at {rate} Hz cannot have {output.bitrate / 1000:g} kbit/s; "
-                f"choose from {choices}"
-            )
         return level(output.bitrate), "CONSTANT"
     if kept is None:
         return 0.0, "VARIABLE"

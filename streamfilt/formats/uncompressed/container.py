@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from streamfilt.config.limits import MAX_CHANNELS
 from streamfilt.engine import ENCODINGS, SampleFormat
 from streamfilt.errors import FileError
 from streamfilt.formats.byte_io import (
@@ -34,6 +33,7 @@ from streamfilt.formats.interfaces import (
     Source,
     Warnings,
     Writer,
+    check_shape,
 )
 from streamfilt.formats.pcm import (
     LAWS,
@@ -107,12 +107,7 @@ class Container(ABC):
         header, size = layout.header, self._audio_bytes(file, layout, warnings)
         if header.stored is None:
             return None
-        if not 1 <= header.channels <= MAX_CHANNELS:
-            raise FileError(
-                f"its header gives {header.channels} channels; 1 to {MAX_CHANNELS} are allowed"
-            )
-        if not 1 <= header.sample_rate < 1 << 32:
-            raise FileError(f"its header gives a sample rate of {header.sample_rate} Hz")
+        check_shape(header.sample_rate, header.channels)
         is_padding = size % self.alignment == 0 and size % header.frame_bytes < self.alignment
         if not (is_padding or warnings.faults):
             note_partial_frame(warnings, size, header.frame_bytes)
@@ -141,6 +136,7 @@ class Container(ABC):
         start, claimed = layout.audio_start, layout.audio_bytes
         present = max(file.size - start, 0)
         if claimed is None:
+            warnings.unfinished = True
             return present
         if claimed > present:
             if claimed % self.alignment or claimed - present >= self.alignment:
@@ -186,10 +182,11 @@ class Container(ABC):
         resources: ExitStack,
     ) -> Writer | None:
         (encoding,) = output.encodings
-        if (source.container, source.encoding) == (self.name, encoding) and isinstance(
-            source.details, SampleDescription
+        old, wanted = source.details, (self.name, encoding, source.sample_rate)
+        if isinstance(old, SampleDescription) and (
+            (source.container, old.encoding, old.sample_rate) == wanted
         ):
-            header = source.details
+            header = old
         elif encoding in LAWS:
             header = self.describe(source, ENCODINGS["pcm8"], encoding)
         elif encoding in ENCODINGS:

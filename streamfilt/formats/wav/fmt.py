@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilt.config.limits import MAX_CHANNELS
 from streamfilt.engine import ENCODINGS, SampleFormat
 from streamfilt.errors import FileError
 from streamfilt.formats.byte_io import Bytes, pieces
 from streamfilt.formats.chunks import UNKNOWN_SIZE, Chunk
-from streamfilt.formats.interfaces import UnsupportedCodecError, Warnings
+from streamfilt.formats.interfaces import UnsupportedCodecError, Warnings, check_shape
 from streamfilt.formats.pcm import encoding_name
 from streamfilt.formats.wav.parts import WavParts
 
@@ -58,10 +57,7 @@ def read_format(parts: WavParts, warnings: Warnings) -> WavFormat:
         raise FileError(f"its 'fmt ' chunk has {chunk.size} bytes, not 16 to {MAX_FMT_BYTES}")
     payload, order = chunk.head(_EXTENSIBLE_BYTES), parts.order
     tag, channels, rate, byte_rate, block_bytes, bits = struct.unpack_from(order + _FIELDS, payload)
-    if not 1 <= channels <= MAX_CHANNELS:
-        raise FileError(f"its header gives {channels} channels; 1 to {MAX_CHANNELS} are allowed")
-    if rate == 0:
-        raise FileError("its header gives a sample rate of 0 Hz")
+    check_shape(rate, channels)
     for other in parts.chunks:
         if other.name == b"fmt " and other is not chunk and other.head(16) != payload[:16]:
             raise FileError("has two 'fmt ' chunks that disagree on how its samples are stored")

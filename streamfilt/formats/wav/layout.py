@@ -109,6 +109,7 @@ def read_layout(file: Bytes, warnings: Warnings) -> Layout:
         size = find_audio_end(file, start, parts.order) - start
         ends_after(size)
         parts.data_pad = b"\0"
+        warnings.unfinished |= declared is None
     if parts.after or fmt is None:
         check_limits(len(parts.chunks), sum(chunk.size for chunk in parts.chunks))
         fmt = read_format(parts, warnings)

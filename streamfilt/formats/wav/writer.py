@@ -46,7 +46,7 @@ def _output_header(source: Source, encoding: str, warnings: Warnings) -> tuple[W
         parts = WavParts(b"RIFF", tag_chunks(source.tags(), warnings))
         is_plain = source.channel_mask in _PLAIN_MASKS.get(source.channels, ())
         channel_mask = None if is_plain else source.channel_mask
-    elif encoding == source.encoding:
+    elif (encoding, source.sample_rate) == (source.encoding, layout.fmt.sample_rate):
         return layout.parts, layout.fmt
     else:
         parts, channel_mask = layout.parts, layout.fmt.channel_mask

@@ -118,5 +118,6 @@ def test_a_wav_job_loads_no_other_format(tmp_path):
         "interfaces",
         "pcm",
         "registry",
+        "wav_handler",
         "wav",
     }

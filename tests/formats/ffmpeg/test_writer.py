@@ -23,6 +23,7 @@ from tests.formats.oracle import (
     probe,
     raw_input,
     sweeps,
+    without_padding,
 )
 from tests.formats.wavs import HIGHPASS, chunk, config, ffmpeg, sections, wav
 
@@ -97,9 +98,11 @@ def frame_times(path, track):
 
 def assert_filtered_in_sync(path, target, tracks=2):
     for track in range(tracks):
-        assert_close(decode(target, track)[0], expected(path, track), 0.2)
+        result = decode(target, track)[0]
+        assert_close(result, without_padding(expected(path, track), result), 0.2)
         # Matroska's timestamps are whole milliseconds.
-        assert np.abs(frame_times(target, track) - frame_times(path, track)).max() < 0.0021
+        shifts = frame_times(target, track) - frame_times(path, track)[: len(result)]
+        assert np.abs(shifts).max() < 0.0021
 
 
 @pytest.mark.parametrize(
@@ -206,7 +209,7 @@ def test_boxes_that_ffmpeg_does_not_know_are_kept_but_stale_gapless_data_is_not(
     target, _ = filter_beside(path)
     assert target.read_bytes().endswith(kept + maker)
     assert probe(target)["format"]["tags"].keys() & {"MOOD", "iTunSMPB"} == {"MOOD"}
-    assert_close(decode(target)[0], expected(path))
+    assert_close(decode(target)[0], expected(path)[:30_001])
 
 
 def test_what_another_container_cannot_take_is_named(tmp_path):

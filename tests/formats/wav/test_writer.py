@@ -1,7 +1,6 @@
 """Growing past the size that RIFF can state. The limit is lowered; a script tries the real one."""
 
 import io
-import resource
 
 import numpy as np
 import pytest
@@ -73,7 +72,10 @@ def test_a_growing_file_plays_up_to_each_sync_and_becomes_rf64(tmp_path, small_l
     assert (forms[0], forms[-1], soundfile.info(path).frames) == (b"RIFF", b"RF64", 4004)
 
 
+@pytest.mark.posix
 def test_a_growing_file_stays_whole_when_the_disk_fills(tmp_path):
+    import resource
+
     path = tmp_path / "live.wav"
     growing = GrowingWav(path.open("wb", buffering=0), RATE, 2, ENCODINGS["pcm16"])
     growing.write(pack(SAMPLES))
