@@ -1,18 +1,21 @@
 """Reads audio of any length in constant memory, and decides on a cutoff and notches.
 
 The audio is cut into segments, and each is downsampled and measured on its own. Of a long
-recording only an evenly spread sample of segments is measured.
+recording only an evenly spread sample of segments is measured. Events and the level come from
+all of it.
 """
 
 import math
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilt.analysis.dsp import TINY_POWER, Array, Downsampler, quantile, rfft
+from streamfilt.analysis.events import EventFinder
 from streamfilt.analysis.findings import (
     CUTOFF_PER_PITCH,
     SAFE_CUTOFF_HZ,
@@ -27,9 +30,9 @@ from streamfilt.config.limits import MAX_CHANNELS
 from streamfilt.design.checks import check_sample_rate
 from streamfilt.engine import Transcoder
 from streamfilt.engine.blocks import checked_floats
-from streamfilt.errors import BlockError, UsageError
-from streamfilt.formats.interfaces import Source
-from streamfilt.formats.reading import open_audio
+from streamfilt.errors import BlockError, FileError, UsageError
+from streamfilt.formats.interfaces import Progress, Source
+from streamfilt.formats.reading import AudioTrack, open_audio
 
 SEGMENT_S = 8
 MAX_SEGMENTS = 64  # A speaker who has a tenth of the time is in about six of them.
@@ -42,6 +45,7 @@ _SAMPLES_PER_BLOCK = 1 << 16
 _RUMBLE_EDGES_HZ = np.arange(0, 81, 5)
 _PAUSE = 0.02  # -34 dB
 _SILENCE = 1e-5  # -100 dBFS
+_MAX_SAMPLE = float(np.finfo(np.float32).max)  # Anything larger counts as not finite.
 # Multiples of the golden ratio spread evenly over any stretch, and follow no regular pattern.
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
@@ -58,6 +62,38 @@ class _Measurement(NamedTuple):
     notes: Notes | None = None
 
 
+class _WholeRecording:
+    """Measures what needs every frame: the events and the level."""
+
+    def __init__(self, sample_rate: float, channels: int) -> None:
+        self._finder = EventFinder(sample_rate, channels)
+        self._energy = np.zeros(channels)
+        self._frames = 0
+
+    def add(self, block: Array) -> None:
+        samples = np.asarray(block, float)
+        energy = np.einsum("ij,ij->j", samples, samples)
+        if not (energy < _MAX_SAMPLE**2).all():
+            samples = np.where(np.abs(samples) < _MAX_SAMPLE, samples, 0)
+            energy = np.einsum("ij,ij->j", samples, samples)
+        self._finder.feed(samples)
+        self._energy += energy
+        self._frames += len(samples)
+
+    def added_to(self, findings: Findings) -> Findings:
+        events, power = self._finder.events(), self._energy / max(self._frames, 1)
+        by_channel = tuple(
+            replace(
+                one,
+                rms_dbfs=_decibels(power[number - 1]),
+                events=tuple(event for event in events if number in event.channels),
+            )
+            for number, one in enumerate(findings.by_channel, 1)
+        )
+        rms_dbfs = _decibels(power.mean())
+        return replace(findings, rms_dbfs=rms_dbfs, events=events, by_channel=by_channel)
+
+
 class Analyzer:
     """Analyses audio that arrives in blocks, in constant memory.
 
@@ -67,6 +103,9 @@ class Analyzer:
         The sample rate, in Hz.
     channels : int
         The number of channels.
+    events : bool, default True
+        False leaves out the events and the RMS level, which is much faster for long audio. The
+        suggested filter is the same.
 
     Raises
     ------
@@ -83,7 +122,7 @@ class Analyzer:
     50
     """
 
-    def __init__(self, sample_rate: float, channels: int) -> None:
+    def __init__(self, sample_rate: float, channels: int, *, events: bool = True) -> None:
         check_sample_rate(sample_rate)
         if not 1 <= channels <= MAX_CHANNELS:
             raise BlockError(
@@ -98,6 +137,7 @@ class Analyzer:
         # The sample is the segments of lowest priority, so it does not depend on the block sizes.
         self._sample: dict[int, list[_Measurement]] = {}
         self._max_priority = 1.0
+        self._whole = _WholeRecording(sample_rate, channels) if events else None
 
     def feed(self, block: ArrayLike) -> None:
         """Add the next block.
@@ -121,16 +161,21 @@ class Analyzer:
             raise BlockError(
                 f"block has shape {np.shape(block)}, but must be (frames, {self._channels})"
             )
+        if self._whole:
+            for start in range(0, len(samples), self._block_frames):
+                self._whole.add(samples[start : start + self._block_frames])
         for start, stop, downsampler in self._advance(len(samples)):
             downsampler.add(samples[start:stop])
 
-    def feed_source(self, source: Source) -> None:
+    def feed_source(self, source: Source, progress: Progress | None = None) -> None:
         """Add all of an open track, and rewind it. This is faster than `feed` for long files.
 
         Parameters
         ----------
         source : Source
             A track that can be rewound, with this analyzer's sample rate and channels.
+        progress : callable, optional
+            Called with the number of frames after each block.
 
         Raises
         ------
@@ -152,8 +197,13 @@ class Analyzer:
         buffer = memoryview(bytearray(4 * self._block_frames * frame_bytes))
         reader.rewind()
         while count := reader.read(buffer):
-            for start, stop, downsampler in self._advance(count // frame_bytes):
-                downsampler.add(decoder.decode(buffer[start * frame_bytes : stop * frame_bytes]))
+            if self._whole:
+                self.feed(decoder.decode(buffer[:count]))
+            else:  # Decode only what is in the sample.
+                for start, stop, downsampler in self._advance(count // frame_bytes):
+                    downsampler.add(decoder.decode(buffer[start * frame_bytes : stop * frame_bytes]))
+            if progress:
+                progress(count // frame_bytes)
         reader.rewind()
 
     def findings(self) -> Findings:
@@ -174,7 +224,8 @@ class Analyzer:
             segments.append(self._measure(self._current))
         channels = list(zip(*filter(None, segments), strict=True)) or [()] * self._channels
         seconds = self._frames / self._sample_rate
-        return join_channels([_decide(channel, seconds, self._sample_rate) for channel in channels])
+        findings = join_channels([_decide(one, seconds, self._sample_rate) for one in channels])
+        return self._whole.added_to(findings) if self._whole else findings
 
     @property
     def _block_frames(self) -> int:
@@ -213,6 +264,10 @@ def _as_frames(values: object, name: str) -> Array:
     return samples if samples.ndim == 2 else samples[:, None]
 
 
+def _decibels(power: float) -> float:
+    return round(10 * math.log10(max(power, TINY_POWER)), 1)
+
+
 def _priority(index: int) -> float:
     return index * _GOLDEN_RATIO % 1
 
@@ -246,16 +301,16 @@ def _decide(channel: Sequence[_Measurement], seconds: float, rate: float) -> Fin
     hum_hz, hum_lines = judge_hum(
         [[fit for one in channel for fit in one.hum]], min_share=0.3 if pitch_hz else 0.7
     )
-    dc, rumble = 0.0, TINY_POWER
+    dc = rumble = 0.0
     if weights := [one.frames for one in channel]:
         dc = float(np.average([one.mean for one in channel], weights=weights))
         below = np.average([one.power_below for one in channel], axis=0, weights=weights)
         top_hz = cutoff_hz if pitch_hz else math.inf
-        rumble = max(rumble, float(np.interp(top_hz, _RUMBLE_EDGES_HZ, below)))
+        rumble = float(np.interp(top_hz, _RUMBLE_EDGES_HZ, below))
     return Findings(
         seconds=round(seconds, 3),
         dc=round(dc, 6) + 0.0,
-        rumble_dbfs=round(10 * math.log10(rumble), 1),
+        rumble_dbfs=_decibels(rumble),
         lowest_pitch_hz=pitch_hz,
         hum_hz=hum_hz,
         hum_lines=hum_lines,
@@ -323,10 +378,25 @@ def analyze_source(source: Source) -> Findings:
     return analyzer.findings()
 
 
-def analyze(
-    path_or_array: str | os.PathLike[str] | ArrayLike, sample_rate: float | None = None
+def analyze_track(
+    audio: AudioTrack, name: str, *, events: bool = True, progress: Progress | None = None
 ) -> Findings:
-    """Find the DC offset, rumble, lowest voice and mains hum of a recording, and suggest a filter.
+    """Analyse an open file, and note its damage. `progress` gets the frames as they are read."""
+    try:
+        analyzer = Analyzer(audio.sample_rate, audio.channels, events=events)
+        analyzer.feed_source(audio._source, progress)
+    except (FileError, BlockError) as problem:
+        raise FileError(f"{name}: {problem}") from problem
+    return replace(analyzer.findings(), damaged=audio.damaged, warnings=tuple(audio.warnings))
+
+
+def analyze(
+    path_or_array: str | os.PathLike[str] | ArrayLike,
+    sample_rate: float | None = None,
+    *,
+    events: bool = True,
+) -> Findings:
+    """Find the DC offset, rumble, lowest voice, hum, wind and pops in audio, and suggest a filter.
 
     When in doubt, the suggestion keeps the sound: anything but clear speech gets a cutoff of
     20 Hz, and only hum lines that are present get a notch.
@@ -337,6 +407,9 @@ def analyze(
         An audio file, or floats of shape (frames, channels) or (frames,) with full scale at 1.0.
     sample_rate : float, optional
         The sample rate of an array, in Hz. Leave it out for a file.
+    events : bool, default True
+        False leaves out the events and the RMS level, which is much faster for long audio. The
+        suggested filter is the same.
 
     Returns
     -------
@@ -367,10 +440,10 @@ def analyze(
                     f"sample_rate is {sample_rate!r}, but the file is sampled at "
                     f"{audio.sample_rate} Hz; leave it out for a file"
                 )
-            return analyze_source(audio._source)
+            return analyze_track(audio, os.fsdecode(path_or_array), events=events)
     if sample_rate is None:
         raise UsageError("an array has no sample rate; call analyze(x, sample_rate=48000)")
     samples = _as_frames(path_or_array, "x")
-    analyzer = Analyzer(sample_rate, samples.shape[1])
+    analyzer = Analyzer(sample_rate, samples.shape[1], events=events)
     analyzer.feed(samples)
     return analyzer.findings()

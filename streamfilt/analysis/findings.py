@@ -3,9 +3,10 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
+from streamfilt.analysis.events import Event, wind_seconds
 from streamfilt.analysis.hum import MAX_LINES, HumLine
 from streamfilt.config import Highpass, Notch, Stage
 
@@ -54,6 +55,14 @@ class Findings:
         False if no hum was found, but rumble could hide it or the audio is too short.
     sample_rate : float or None
         The sample rate, in Hz. None for several recordings.
+    rms_dbfs : float or None
+        The RMS level of the whole recording. None if the analysis had ``events=False``.
+    events : tuple of Event
+        Each stretch of wind and each burst, which is a pop or a thump, in order of time.
+    damaged : bool
+        Whether the file is damaged. One of the `warnings` then says how.
+    warnings : tuple of str
+        Faults in the file.
     by_channel : tuple of Findings
         The findings of each channel on its own.
 
@@ -78,12 +87,26 @@ class Findings:
     any_pitch_hz: float | None = None
     hum_measured: bool = True
     sample_rate: float | None = None
+    rms_dbfs: float | None = None
+    events: tuple[Event, ...] = ()
+    damaged: bool = False
+    warnings: tuple[str, ...] = ()
     by_channel: "tuple[Findings, ...]" = field(default=(), repr=False)
 
     @property
     def channels(self) -> int:
         """The number of channels."""
         return len(self.by_channel) or 1
+
+    @property
+    def wind_share(self) -> float:
+        """The share of the time with wind on any channel, from 0 to 1."""
+        return round(min(wind_seconds(self.events) / self.seconds, 1), 4) if self.seconds else 0.0
+
+    @property
+    def bursts(self) -> int:
+        """The number of pops and thumps."""
+        return sum(event.kind == "burst" for event in self.events)
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -119,14 +142,20 @@ class Findings:
             "sample_rate": self.sample_rate,
             "channels": self.channels,
             "seconds": self.seconds,
+            "rms_dbfs": self.rms_dbfs,
+            "dc": self.dc,
+            "rumble_dbfs": self.rumble_dbfs,
             "lowest_pitch_hz": self.lowest_pitch_hz,
             "hum_hz": self.hum_hz,
             "hum_measured": self.hum_measured,
             "hum_lines": [line._asdict() for line in self.hum_lines],
-            "dc": self.dc,
-            "rumble_dbfs": self.rumble_dbfs,
+            "wind_share": self.wind_share,
+            "bursts": self.bursts,
+            "events": [asdict(event) | {"channels": list(event.channels)} for event in self.events],
             "stages": [stage.to_data() for stage in self.stages],
             "reasons": list(self.reasons),
+            "damaged": self.damaged,
+            "warnings": list(self.warnings),
         }
 
 
@@ -209,7 +238,8 @@ def combine(findings: Iterable[Findings]) -> Findings:
     Returns
     -------
     Findings
-        The joint choice, with the total length and the largest DC offset and rumble.
+        The joint choice, with the total length and the largest DC offset and rumble. For more
+        than one recording, it has no events.
 
     Raises
     ------

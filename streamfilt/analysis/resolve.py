@@ -88,6 +88,13 @@ def resolve_auto(config: Config, findings: Findings) -> tuple[Config, tuple[str,
     return fixed, tuple(dict.fromkeys(reason for _, reasons in resolved for reason in reasons))
 
 
+def suggest(findings: Findings, *, per_channel: bool) -> tuple[Config, tuple[str, ...]]:
+    """Return the config that ``--cutoff auto --dehum`` would use, and the reasons."""
+    auto = [Highpass(cutoff_hz="auto"), Notch(frequency_hz="auto")]
+    fixed, reasons = resolve_auto(Config(stages=auto, per_channel=per_channel), findings)
+    return Config(stages=fixed.stages), reasons
+
+
 def _resolve_stage(
     stage: Stage, config: Config, findings: Findings
 ) -> tuple[list[Stage], list[str]]:

@@ -1,4 +1,4 @@
-"""The long-term spectrum of any number of files, measured in constant memory."""
+"""The long-term spectrum of any number of files, and one file's level over time, in constant memory."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -14,6 +14,7 @@ Floats = NDArray[np.float64]
 _EDGES_HZ = np.concatenate([[0.0], 2 ** (np.arange(20 * 12 + 1) / 12)])
 _MAX_WINDOW_SAMPLES = 1 << 21
 _LOWEST_DRAWN_HZ = 8
+_MAX_PEAKS_PER_S = 100
 _FLOOR_DB = -200.0
 _MAX_SAMPLE = 1e100  # A float file may hold values whose square overflows.
 
@@ -45,6 +46,13 @@ class Spectrum:
             self._seconds += seconds
             self._top_hz = max(self._top_hz, rate / 2)
 
+    def include(self, other: "Spectrum") -> None:
+        """Add the files that another spectrum has measured."""
+        self.files += other.files
+        self._seconds += other._seconds
+        self._top_hz = max(self._top_hz, other._top_hz)
+        self._energy_below += other._energy_below
+
     def level_db(self, low_hz: float, high_hz: float) -> float:
         """Return the RMS level between two frequencies, in dB below full scale."""
         return float(self._levels_db(np.array([low_hz, high_hz]))[0])
@@ -57,6 +65,21 @@ class Spectrum:
     def _levels_db(self, edges_hz: Floats) -> Floats:
         power = np.diff(np.interp(edges_hz, _EDGES_HZ, self._energy_below)) / (self._seconds or 1)
         return 10 * np.log10(np.maximum(power, 10 ** (_FLOOR_DB / 10)))
+
+
+def peaks_over_time(path: str | os.PathLike[str], points: int) -> tuple[Floats, Floats]:
+    """Return up to `points` evenly spaced times in seconds, and the peak in dBFS around each."""
+    with open_audio(path) as audio:
+        step = max(-(-audio.frames // points), audio.sample_rate // _MAX_PEAKS_PER_S, 1)
+        peaks, position = np.zeros(-(-audio.frames // step)), 0
+        for block in audio.blocks(max(_MAX_WINDOW_SAMPLES // 32 // audio.channels, 1)):
+            indexes = np.arange(position, position + len(block)) // step
+            starts = np.flatnonzero(np.diff(indexes, prepend=-1))
+            tops = np.fmax.reduceat(np.abs(block).ravel(), starts * audio.channels)
+            np.fmax.at(peaks, np.minimum(indexes[starts], len(peaks) - 1), tops)
+            position += len(block)
+        times_s = (np.arange(len(peaks)) + 0.5) * step / audio.sample_rate
+    return times_s, 20 * np.log10(peaks.clip(10 ** (_FLOOR_DB / 20), _MAX_SAMPLE))
 
 
 def _segments(blocks: Iterable[Floats], size: int) -> Iterator[Floats]:

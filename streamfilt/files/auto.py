@@ -11,7 +11,7 @@ class AutoResolver:
     """Analyses each track across all the files that it is fed."""
 
     def __init__(self, shape: Iterable[tuple[int, int]]) -> None:
-        self._analyzers = [Analyzer(sample_rate, channels) for sample_rate, channels in shape]
+        self._analyzers = [Analyzer(rate, channels, events=False) for rate, channels in shape]
 
     def feed(self, tracks: Sequence[Source]) -> None:
         for analyzer, track in zip(self._analyzers, tracks, strict=False):

@@ -38,6 +38,14 @@ def hertz(frequency: float) -> str:
     return f"{frequency:.2f}".rstrip("0").rstrip(".") if frequency >= 10 else f"{frequency:.4g}"
 
 
+def clock_time(seconds: float, decimals: int = 0) -> str:
+    """Format a time as a player shows it, such as 0:08 or 1:02:03.5."""
+    minutes, seconds = divmod(round(seconds, decimals), 60)
+    hours, minutes = divmod(round(minutes), 60)
+    start = f"{hours}:{minutes:02}" if hours else str(minutes)
+    return f"{start}:{seconds:0{decimals + 2 + bool(decimals)}.{decimals}f}"
+
+
 def level(level_db: float) -> str:
     return f"{level_db:z.2f} dB" if level_db > SILENT_DB else f"< {SILENT_DB} dB"
 
