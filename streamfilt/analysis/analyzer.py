@@ -23,8 +23,16 @@ from streamfilt.analysis.findings import (
     Findings,
     join_channels,
 )
-from streamfilt.analysis.hum import HumFit, fit_hum, judge_hum
-from streamfilt.analysis.music import Notes, find_notes, has_music
+from streamfilt.analysis.hum import (
+    Hum,
+    HumFit,
+    could_be_a_note,
+    fit_hum,
+    is_hidden,
+    judge_hum,
+    off_speed_hum,
+)
+from streamfilt.analysis.music import Notes, find_notes, has_music, without_hum
 from streamfilt.analysis.pitch import PitchTrack, judge_pitch, track_pitch
 from streamfilt.config.limits import MAX_CHANNELS
 from streamfilt.design.checks import check_sample_rate
@@ -41,6 +49,9 @@ MIN_SECONDS = 2.0
 _ANALYSIS_RATE_HZ = 4000
 _MIN_PITCH_RATE_HZ = 3000
 _MIN_PITCH_SEGMENT_S = 0.6
+# Under speech, hum may come and go. Otherwise it must outlast any bass note.
+_MIN_HUM_SHARE, _MIN_HUM_SHARE_IN_SPEECH = 0.7, 0.3
+_MIN_OFF_SPEED_S = 6.0  # Without speech, a shorter tone may be a note.
 _SAMPLES_PER_BLOCK = 1 << 16
 _RUMBLE_EDGES_HZ = np.arange(0, 81, 5)
 _PAUSE = 0.02  # -34 dB
@@ -58,6 +69,7 @@ class _Measurement(NamedTuple):
     peak: float  # Without the mean.
     power_below: Array  # At each of _RUMBLE_EDGES_HZ.
     hum: list[HumFit]
+    peak_without_hum: float = 0.0
     track: PitchTrack | None = None
     notes: Notes | None = None
 
@@ -201,7 +213,9 @@ class Analyzer:
                 self.feed(decoder.decode(buffer[:count]))
             else:  # Decode only what is in the sample.
                 for start, stop, downsampler in self._advance(count // frame_bytes):
-                    downsampler.add(decoder.decode(buffer[start * frame_bytes : stop * frame_bytes]))
+                    downsampler.add(
+                        decoder.decode(buffer[start * frame_bytes : stop * frame_bytes])
+                    )
             if progress:
                 progress(count // frame_bytes)
         reader.rewind()
@@ -284,23 +298,28 @@ def _measure(samples: Array, rate: float) -> _Measurement:
     spectrum = np.abs(rfft(samples, size)[: int(_RUMBLE_EDGES_HZ[-1] * size / rate) + 2])
     cumulative = np.cumsum(spectrum.astype(float) ** 2) * (2 * peak**2 / len(samples))
     power_below = np.interp(_RUMBLE_EDGES_HZ * size / rate, range(len(cumulative)), cumulative)
-    fits, without_buzz = fit_hum(samples, rate, peak)
-    measurement = _Measurement(len(samples), mean, peak, power_below, fits)
+    fits, rest = fit_hum(samples, rate, peak)
+    rest_peak = float(np.abs(rest).max())
+    measurement = _Measurement(len(samples), mean, peak, power_below, fits, rest_peak * peak)
     if rate < _MIN_PITCH_RATE_HZ or len(samples) < _MIN_PITCH_SEGMENT_S * rate:
         return measurement
-    track = track_pitch(without_buzz, rate)
+    track = track_pitch(rest, rate)
     return measurement._replace(track=track, notes=find_notes(samples, rate, peak, track))
 
 
 def _decide(channel: Sequence[_Measurement], seconds: float, rate: float) -> Findings:
     """Judge one channel."""
-    content, any_pitch_hz, reason = _judge_content(channel, seconds)
+    fits = [fit for one in channel for fit in one.hum]
+    hum = judge_hum(fits, _MIN_HUM_SHARE, off_speed_hum(fits))
+    content, any_pitch_hz, reason = _judge_content(channel, seconds, hum)
+    if hum and hum.off_speed and _is_doubtful(hum, content, seconds):
+        hum = judge_hum(fits, _MIN_HUM_SHARE, None)
+        content, any_pitch_hz, reason = _judge_content(channel, seconds, hum)
     pitch_hz = any_pitch_hz if content == "speech" else None
     cutoff_hz = round(CUTOFF_PER_PITCH * pitch_hz) if pitch_hz else min(SAFE_CUTOFF_HZ, rate / 8)
-    # Under speech, hum may come and go. Otherwise it must outlast any bass note.
-    hum_hz, hum_lines = judge_hum(
-        [[fit for one in channel for fit in one.hum]], min_share=0.3 if pitch_hz else 0.7
-    )
+    if pitch_hz:
+        hum = judge_hum(fits, _MIN_HUM_SHARE_IN_SPEECH, hum if hum and hum.off_speed else None)
+    obstacle = None if hum else _why_hum_is_unknown(channel, fits, content)
     dc = rumble = 0.0
     if weights := [one.frames for one in channel]:
         dc = float(np.average([one.mean for one in channel], weights=weights))
@@ -312,27 +331,55 @@ def _decide(channel: Sequence[_Measurement], seconds: float, rate: float) -> Fin
         dc=round(dc, 6) + 0.0,
         rumble_dbfs=_decibels(rumble),
         lowest_pitch_hz=pitch_hz,
-        hum_hz=hum_hz,
-        hum_lines=hum_lines,
+        hum_hz=hum.mains_hz if hum else None,
+        hum_lines=hum.lines if hum else (),
         cutoff_hz=float(cutoff_hz),
         cutoff_reason=reason if pitch_hz else f"{reason}, so the bass is kept",
-        hum_reason=f"{hum_hz} Hz mains hum is present" if hum_hz else "no mains hum was found",
+        hum_reason=f"hum could not be measured, as {obstacle}" if obstacle else _hum_reason(hum),
+        hum_measured=obstacle is None,
         content=content,
         any_pitch_hz=any_pitch_hz,
         sample_rate=rate,
     )
 
 
+def _is_doubtful(off_speed: Hum, content: Content, seconds: float) -> bool:
+    if content == "music" and could_be_a_note(off_speed):
+        return True
+    return content != "speech" and seconds < _MIN_OFF_SPEED_S
+
+
+def _hum_reason(hum: Hum | None) -> str:
+    if hum is None:
+        return "no mains hum was found"
+    error = hum.frequency_hz / hum.mains_hz - 1
+    speed = f", {abs(error):.1%} {'fast' if error > 0 else 'slow'}" * hum.off_speed
+    return f"{hum.mains_hz} Hz mains hum is present{speed}"
+
+
+def _why_hum_is_unknown(
+    channel: Sequence[_Measurement], fits: Sequence[HumFit], content: Content
+) -> str | None:
+    if not fits:
+        return None if _is_silent(channel) else "there is too little sound"
+    return "rumble would hide it" if content != "music" and is_hidden(fits) else None
+
+
+def _is_silent(channel: Sequence[_Measurement]) -> bool:
+    return all(one.peak < _SILENCE for one in channel)
+
+
 def _judge_content(
-    channel: Sequence[_Measurement], seconds: float
+    channel: Sequence[_Measurement], seconds: float, hum: Hum | None
 ) -> tuple[Content, float | None, str]:
     """Return what a channel holds, its lowest pitch, and the reason for its cutoff."""
     if seconds < MIN_SECONDS:
         return "none", None, "the audio is too short to judge"
-    if all(one.peak < _SILENCE for one in channel):
+    if _is_silent(channel):
         return "none", None, "the audio is silent"
     channel = _audible(channel)
-    if has_music([one.notes for one in channel if one.notes]):
+    notes = [one.notes for one in channel if one.notes]
+    if has_music([without_hum(one, hum.frequency_hz) for one in notes] if hum else notes):
         return "music", None, "there is music or a held tone"
     sound = judge_pitch([one.track for one in channel if one.track])
     if sound is None:
@@ -344,9 +391,9 @@ def _judge_content(
 
 
 def _audible(channel: Sequence[_Measurement]) -> list[_Measurement]:
-    """Leave out the long pauses, in which only the background is heard."""
+    """Leave out the long pauses, in which only the background or hum is heard."""
     loud = quantile(np.array([one.peak for one in channel]), 0.95)
-    return [one for one in channel if one.peak >= loud * _PAUSE]
+    return [one for one in channel if one.peak_without_hum >= loud * _PAUSE]
 
 
 def analyze_source(source: Source) -> Findings:

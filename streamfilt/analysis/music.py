@@ -126,11 +126,24 @@ def _steady_peaks(level_db: Array, bin_hz: float) -> Array:
     quiet_db, usual_db = (ranked_db[round(share * len(ranked_db)), bins] for share in (0.15, 0.4))
     short = holds[reach - 1 : reach + 2].all(axis=0) & (peak_db > usual_db + 8.5)
     long, constant = holds.all(axis=0), ~short & (peak_db < quiet_db + 9)
-    off_mains_hz = np.min([np.abs(hz - mains * np.round(hz / mains)) for mains in MAINS_HZ], axis=0)
-    keep = (short | long) & (off_mains_hz > np.where(constant, 0.013 * hz, 0.3 + 0.0015 * hz))
+    keep = short | long
+    for mains_hz in MAINS_HZ:
+        keep &= ~_is_hum(hz, constant, mains_hz)
     keep &= ~constant | (hz > _LOWEST_DRONE_HZ)
     peaks: Array = np.asarray(np.rec.fromarrays([frames, hz, peak_db, constant], dtype=_PEAK))
     return peaks.compress(keep)
+
+
+def _is_hum(hz: Array, constant: Array, mains_hz: float) -> Array:
+    distance_hz = np.abs(hz - mains_hz * np.round(hz / mains_hz))
+    result: Array = distance_hz <= np.where(constant, 0.013 * hz, 0.3 + 0.0015 * hz)
+    return result
+
+
+def without_hum(notes: Notes, mains_hz: float) -> Notes:
+    """Leave out the peaks of hum at a measured frequency, which may be off speed."""
+    peaks = notes.peaks
+    return notes._replace(peaks=peaks[~_is_hum(peaks["hz"], peaks["constant"], mains_hz)])
 
 
 def _note_pitches(frames: Array, hz: Array) -> Array:

@@ -107,6 +107,8 @@ def _resolve_stage(
         new_stages, new_reasons = _choose(stage, _for_channels(findings, group))
         stages += [(one, group) for one in new_stages]
         reasons += [(one, group) for one in new_reasons if stage.enabled]
+    # Adaptive stages that are next to each other share one delay.
+    stages.sort(key=lambda choice: not (choice[0].type == "adaptive" and choice[0].enabled))
     return (
         [
             one if channels == own else one.patched({"channels": channels})

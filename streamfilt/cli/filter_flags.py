@@ -122,7 +122,10 @@ def _with_adaptive(config: Config) -> Config:
         return config
     cutoffs = [s.cutoff_hz for s in config.stages if s.type == "highpass" and s.enabled]
     lowest_hz = min([added.cutoff_hz, *(hz for hz in cutoffs if isinstance(hz, float))])
-    return _with_stage(config, added.patched({"cutoff_hz": lowest_hz}))
+    # It goes first, because another highpass would hide the lows that its detector listens to.
+    stages = [added.patched({"cutoff_hz": lowest_hz}), *config.stages]
+    automation = [vars(entry) | {"stage": entry.stage + 1} for entry in config.automation]
+    return parse_config(vars(config) | {"stages": stages, "automation": automation})
 
 
 def _keys_to_flags(message: str) -> str:

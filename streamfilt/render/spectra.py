@@ -87,7 +87,9 @@ def _draw_events(axes: Axes, rows: Mapping[str, Findings]) -> None:
     for kind, colour in _EVENT_COLOURS.items():
         label = kind
         for row, findings in enumerate(rows.values()):
-            if spans := [(e.start_s, e.end_s - e.start_s) for e in findings.events if e.kind == kind]:
+            if spans := [
+                (e.start_s, e.end_s - e.start_s) for e in findings.events if e.kind == kind
+            ]:
                 # The outline keeps a short burst visible in a long recording.
                 axes.broken_barh(spans, (row - 0.35, 0.7), color=colour, linewidth=1, label=label)
                 label = ""

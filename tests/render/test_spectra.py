@@ -12,7 +12,7 @@ from tests.support import ROOT
 def lines_for(name):
     spectrum, findings = Spectrum(), analyze(ROOT / "samples" / name)
     spectrum.add(ROOT / "samples" / name)
-    axes = plot_findings(spectrum, findings).axes
+    axes = plot_findings(spectrum, findings, {name: findings}, findings.stages).axes
     return findings, [np.array(line.get_data()) for one in axes for line in one.lines]
 
 

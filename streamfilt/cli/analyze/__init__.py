@@ -48,7 +48,9 @@ _CONFIG_SUFFIXES = (".toml", ".yaml", ".json")
     type=click.Path(dir_okay=False),
     help="Save the suggested stages as a TOML, YAML or JSON config.",
 )
-@click.option("--overwrite", is_flag=True, help="Let --csv and --write-config replace an existing file.")
+@click.option(
+    "--overwrite", is_flag=True, help="Let --csv and --write-config replace an existing file."
+)
 def command(
     inputs: tuple[str, ...],
     as_json: bool,
