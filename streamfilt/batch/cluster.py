@@ -16,7 +16,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from streamfilt import __version__
-from streamfilt.batch.steps import Deliver, FileStep, Outcome, in_groups, perform
+from streamfilt.batch.steps import Deliver, Step, Outcome, in_groups, perform
 from streamfilt.batch.threads import TICK_S, Cancelled, Finished
 from streamfilt.errors import FileError, StreamfiltError, UsageError
 from streamfilt.extras import require_extra
@@ -36,7 +36,7 @@ _GROUP_FILES = 32
 
 def run_on_cluster(
     address: str,
-    steps: Iterable[FileStep],
+    steps: Iterable[Step],
     output: str,
     deliver: Deliver,
     tick: Callable[[int], None],
@@ -130,9 +130,9 @@ class _Queue:
     def __init__(
         self, client: Any, address: str, marker: str, on_warning: Callable[[str], object]
     ) -> None:
-        self.groups: dict[Any, list[FileStep]] = {}
-        self.suspects: deque[FileStep] = deque()  # Steps that were on a worker when it died.
-        self.finished = Finished()
+        self.groups: dict[Any, list[Step]] = {}
+        self.suspects: deque[Step] = deque()  # Steps that were on a worker when it died.
+        self.finished: Finished[Step, Outcome] = Finished()
         self._client = client
         self._address = address
         self._marker = marker
@@ -157,7 +157,7 @@ class _Queue:
         depth = max(_MIN_QUEUE_DEPTH, _QUEUE_DEPTH_PER_THREAD * (self._threads or 0))
         return len(self.groups) >= depth or self._alone in self.groups
 
-    def put(self, group: list[FileStep]) -> Any:
+    def put(self, group: list[Step]) -> Any:
         call = _Call(_filter_files, __version__, self._marker, os.getcwd(), pickle.dumps(group))
         with self._cluster_errors():
             future = self._client.submit(call.as_task(), key=f"streamfilt-{os.urandom(16).hex()}")
@@ -237,12 +237,12 @@ def _worker_error(worker: str, problem: Exception) -> StreamfiltError:
     )
 
 
-def _failure(step: FileStep, why: str) -> Outcome:
+def _failure(step: Step, why: str) -> Outcome:
     source, target = step.task.source, step.task.target
     return Outcome(Report.failed(source, target, f"{source}: {why}"))
 
 
-def _confirmed(step: FileStep, outcome: Outcome) -> Outcome:
+def _confirmed(step: Step, outcome: Outcome) -> Outcome:
     """Fail a file whose output we cannot see: a subfolder may be mounted differently there."""
     target, report = step.task.target, outcome.report
     if step.measure or report.error or report.skipped or os.path.exists(target):
@@ -284,18 +284,20 @@ def _filter_files(version: str, marker: str, folder: str, group: bytes) -> bytes
     return pickle.dumps(outcomes)
 
 
-def _perform_from(folder: str, step: FileStep, progress: Callable[[int], None]) -> Outcome:
+def _perform_from(folder: str, step: Step, progress: Callable[[int], None]) -> Outcome:
     """Do a step whose paths are relative to `folder`, and report them as the user gave them."""
     absolute, task, part = partial(os.path.join, folder), step.task, step.job.part
     source, target = absolute(task.source), absolute(task.target)
+    stems = os.path.splitext(target)[0], os.path.splitext(task.target)[0]
 
     def as_given(text: str) -> str:
-        return text.replace(source, task.source).replace(target, task.target)
+        return text.replace(source, task.source).replace(*stems)
 
     if part is not None:
         before, after = (tuple(map(absolute, paths)) for paths in (part.before, part.after))
         part = part._replace(before=before, after=after)
-    job = step.job._replace(source=source, target=target, part=part)
+    removed = task.removed and absolute(task.removed)
+    job = step.job._replace(source=source, target=target, part=part, removed=removed)
     step = step._replace(task=task._replace(source=source, target=target), job=job)
     outcome = perform(step, progress)
     report = outcome.report._replace(
@@ -303,5 +305,6 @@ def _perform_from(folder: str, step: FileStep, progress: Callable[[int], None]) 
         target=task.target,
         warnings=tuple(map(as_given, outcome.report.warnings)),
         error=outcome.report.error and as_given(outcome.report.error),
+        kept=outcome.report.kept and as_given(outcome.report.kept),
     )
-    return outcome._replace(report=report)
+    return Outcome(report, outcome.guard)

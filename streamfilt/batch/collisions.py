@@ -22,7 +22,7 @@ def find_collisions(batches: Sequence[Batch], listings: Sequence[Listing]) -> It
     """Yield every reason why the batches cannot run in this order. Links are resolved."""
     listed = list(zip(batches, listings, strict=True))
     for index, (batch, listing) in enumerate(listed):
-        if batch.output is not None:
+        if batch.output is not None or batch.selection.removed:
             yield from _outputs_on_inputs(batch, listing)
         if batch.number is not None:
             yield from _outputs_read_too_early(batch, listing, listed[: index + 1])
@@ -36,6 +36,8 @@ def _shared_outputs(listed: Sequence[tuple[Batch, Listing]]) -> Iterator[Collisi
         for batch, listing in listed:
             for task in listing:
                 yield _fold(resolve(task.target)), (batch, task)
+                if task.removed:
+                    yield _fold(resolve(task.removed)), (batch, task._replace(target=task.removed))
 
     for group in _groups(targets):
         exact = not _ignores_case(resolve(group[0][1].target))
@@ -52,6 +54,8 @@ def _shared_output_message(first_batch: Batch, first: Task, batch: Batch, second
             f"job {first_batch.number} and job {batch.number} would both write {second.target}; "
             "give each job its own folder or format, or put all the stages in one job"
         )
+    if first.source == second.source and first.removed:
+        return f"--removed would replace {first.target}; give it another folder"
     both = f"{batch.prefix}{first.source} and {second.source}"
     if identity(first.source) == identity(second.source) is not None:
         return f"{both} are the same file; name it once"
@@ -64,16 +68,21 @@ def _shared_output_message(first_batch: Batch, first: Task, batch: Batch, second
 def _outputs_on_inputs(batch: Batch, listing: Listing) -> Iterator[Collision]:
     def files() -> Iterator[tuple[Hashable, tuple[Task, bool]]]:
         for task in listing:
-            for path, is_target in ((task.source, False), (task.target, True)):
+            for path, is_target in ((task.source, False), *((p, True) for p in outputs(task))):
                 if key := identity(path):
                     yield key, (task, is_target)
 
-    if not any(os.path.exists(task.target) for task in listing):
+    def outputs(task: Task) -> Iterator[str]:
+        return filter(None, (batch.output and task.target, task.removed))
+
+    if not any(os.path.exists(path) for task in listing for path in outputs(task)):
         return
     for names in _groups(files):
         readers = [task for task, is_target in names if not is_target]
         for writer in (task for task, is_target in names if is_target and readers):
-            if writer in readers:
+            if writer.removed and identity(writer.removed) == identity(readers[0].source):
+                message = f"--removed would replace {readers[0].source}; give it another folder"
+            elif writer in readers:
                 message = (
                     f"{writer.source} would be its own output; choose another output folder, "
                     f"or use {'in_place = true' if batch.number else '--in-place'}"

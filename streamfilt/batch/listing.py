@@ -30,6 +30,7 @@ class Task(NamedTuple):
     size_bytes: int
     copy: bool = False  # It is not audio, and is copied unchanged.
     searched: bool = False  # A search found it; the user did not name it.
+    removed: str | None = None  # Where to write what the filter takes out.
 
 
 class _Search(NamedTuple):
@@ -53,9 +54,12 @@ class _Search(NamedTuple):
 class _Input:
     """The files of one input. Packed names take a third of the memory of a list of strings."""
 
-    def __init__(self, source_prefix: str, target_prefix: str, search: _Search | None) -> None:
+    def __init__(
+        self, source_prefix: str, target_prefix: str, below_output: str, search: _Search | None
+    ) -> None:
         self.source_prefix = source_prefix
         self.target_prefix = target_prefix
+        self.below_output = below_output
         self.search = search
         self.last_pattern = ""
         self.sizes = array("q")
@@ -64,6 +68,10 @@ class _Input:
     def add(self, name: str, size_bytes: int) -> None:
         self._names += os.fsencode(name) + b"\0"
         self.sizes.append(size_bytes)
+
+    def __contains__(self, name: str) -> bool:
+        packed = os.fsencode(name) + b"\0"
+        return self._names.startswith(packed) or b"\0" + packed in self._names
 
     def __iter__(self) -> Iterator[tuple[str, int]]:
         start = 0
@@ -101,7 +109,8 @@ class Listing:
         self.output = output
         self._selection = selection = selection or Selection()
         self._real_output = None if output is None else os.path.realpath(output)
-        self._output_identity = None if output is None else identity(output)
+        folders = filter(None, (output, selection.removed))
+        self._output_identities = set(map(identity, folders)) - {None}
         self._on_warning = on_warning
         self._earlier = earlier
         self._private = private
@@ -142,17 +151,27 @@ class Listing:
             self._name_below(files, real_path) for files in self._inputs if files.search
         )
 
+    def add_if_listed(self, path: str, size_bytes: int) -> None:
+        """List a file that an earlier job has made since, if a search would have found it."""
+        for files in self._inputs:
+            name = files.search and self._name_below(files, os.path.realpath(path))
+            if name and name not in files:
+                files.add(name, size_bytes)
+
     def _task(self, files: _Input, name: str, size_bytes: int) -> Task:
         selection = self._selection
         copy = selection.copy_others and suffix_of(name) not in _MEDIA_SUFFIXES
-        target = files.target_prefix + name
-        if selection.format is not None and not copy:
-            target = f"{os.path.splitext(target)[0]}{selection.suffix}"
         source, searched = files.source_prefix + name, files.search is not None
-        return Task(source, selection.only_target or target, size_bytes, copy, searched)
+        if selection.format is not None and not copy:
+            name = f"{os.path.splitext(name)[0]}{selection.suffix}"
+        removed = None if copy else selection.removed
+        if removed and not selection.only_target:
+            removed = os.path.join(removed, files.below_output, name)
+        target = selection.only_target or files.target_prefix + name
+        return Task(source, target, size_bytes, copy, searched, removed)
 
     def _list(self, path: str, *, alone: bool) -> None:
-        root, pattern = split_pattern(path)
+        root, pattern = (path, ()) if self._selection.only_target else split_pattern(path)
         if pattern:
             files = self._new_input(os.path.join(root, ""), "", self._start_search(root, pattern))
             files.last_pattern = pattern[-1]
@@ -198,7 +217,7 @@ class Listing:
 
     def _new_input(self, prefix: str, below_output: str, search: _Search | None) -> _Input:
         output = prefix if self.output is None else os.path.join(self.output, below_output, "")
-        self._inputs.append(_Input(prefix, output, search))
+        self._inputs.append(_Input(prefix, output, below_output, search))
         return self._inputs[-1]
 
     def _start_search(self, folder: str, pattern: tuple[str, ...] = ()) -> _Search:
@@ -286,7 +305,7 @@ class Listing:
         return names, subfolders
 
     def _is_output(self, folder: str) -> bool:
-        return self._output_identity is not None and identity(folder) == self._output_identity
+        return bool(self._output_identities) and identity(folder) in self._output_identities
 
     def _takes(self, files: _Input, name: str) -> bool:
         """Whether a search takes a file of this name."""

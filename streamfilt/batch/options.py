@@ -18,6 +18,7 @@ class Selection(NamedTuple):
     exclude: tuple[str, ...] = ()
     base: str = ""  # The folder that `exclude` is relative to.
     only_target: str | None = None  # The output's full name, if the input is one file.
+    removed: str | None = None  # The file or folder for what the filter takes out.
 
     @property
     def suffix(self) -> str | None:
@@ -71,6 +72,8 @@ class Batch(NamedTuple):
             return f"{format_} is {self.selection.format!r}; choose one of {choices}"
         if self.continuous and self.loop:
             return f"{continuous} joins files and {loop} repeats each one; give one of them"
+        if self.selection.removed in ("", "-"):
+            return "--removed needs the name of a file or a folder"
         if self.policy.in_place:
             for key, given, why in (
                 ("format", suffix, "changes file names"),

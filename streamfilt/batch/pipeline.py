@@ -18,6 +18,8 @@ _CONFIG_SUFFIXES = (".toml", ".yaml", ".yml", ".json")
 def run_pipeline(
     path: str | os.PathLike[str],
     *,
+    overwrite: bool = False,
+    allow_damaged: bool = False,
     dry_run: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -35,6 +37,8 @@ def run_pipeline(
     ----------
     path : str or path
         The config file. The paths in it are relative to its folder.
+    overwrite, allow_damaged : bool, default False
+        Set these keys in every job.
     dry_run : bool, default False
         Write nothing. Each report's `reason` says why its file would be written or skipped.
     jobs : int, optional
@@ -71,7 +75,7 @@ def run_pipeline(
     BatchSummary(filtered=0, skipped=2, failed=0, ignored=...)
     """
     path = os.fspath(path)
-    batches = load_pipeline(path)
+    batches = load_pipeline(path, WritePolicy(overwrite, allow_damaged=allow_damaged))
     runner = Runner(jobs, scheduler, ledger_of(path), dry_run, on_report, on_progress, on_warning)
     return runner.run(batches)
 
@@ -79,12 +83,13 @@ def run_pipeline(
 def check_pipeline(config: Config, path: str) -> None:
     """Raise `ConfigError` if the jobs of `config`, read from `path`, collide or form a cycle."""
     try:
-        Runner(ledger=ledger_of(path)).check(_batches(config, path))
+        Runner(ledger=ledger_of(path)).check(_batches(config, path, WritePolicy()))
     except UsageError as problem:
         raise ConfigError(f"{path}: {problem}") from None
 
 
-def load_pipeline(path: str) -> list[Batch]:
+def load_pipeline(path: str, policy: WritePolicy) -> list[Batch]:
+    """Return the jobs of a config. Each may do what `policy` allows, besides its own keys."""
     config = load_config(path)
     if not config.jobs:
         raise ConfigError(
@@ -93,7 +98,7 @@ def load_pipeline(path: str) -> list[Batch]:
         )
     if any(job.in_place for job in config.jobs):
         _refuse_if_renamed(path)
-    return _batches(config, path)
+    return _batches(config, path, policy)
 
 
 def ledger_of(path: str) -> str:
@@ -122,7 +127,7 @@ def _refuse_if_renamed(path: str) -> None:
             )
 
 
-def _batches(config: Config, path: str) -> list[Batch]:
+def _batches(config: Config, path: str, policy: WritePolicy) -> list[Batch]:
     base = os.path.dirname(path)
 
     def located(name: str) -> str:
@@ -136,7 +141,11 @@ def _batches(config: Config, path: str) -> list[Batch]:
             tuple(map(located, job.sources)),
             None if job.to is None else located(job.to),
             config.for_job(job),
-            WritePolicy(in_place=job.in_place),
+            policy._replace(
+                overwrite=policy.overwrite or job.overwrite,
+                in_place=job.in_place,
+                allow_damaged=policy.allow_damaged or job.allow_damaged,
+            ),
             Selection(
                 job.format,
                 job.copy_others,

@@ -1,26 +1,28 @@
-"""Runs batches: lists and checks them all, then does each on threads or on a cluster."""
+"""The one loop over jobs, for a file, a folder, a pipeline, a watched folder and a dry run."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from streamfilt.batch.collisions import find_collisions
+from streamfilt.batch.ledger.interface import Ledger
 from streamfilt.batch.listing import Listing, Task, load_file_list, path_resolver
 from streamfilt.batch.options import Batch, Selection, check_jobs, override
-from streamfilt.batch.planning import Decision, Planner
-from streamfilt.batch.steps import Deliver, FileStep, Outcome, stamp_of
+from streamfilt.batch.steps import Deliver, Outcome, Step, perform
 from streamfilt.batch.summary import BatchSummary, add_summaries, count_report
-from streamfilt.batch.threads import run_on_threads, usable_cores
 from streamfilt.config import ConfigLike, as_config
-from streamfilt.errors import FileError, UsageError
+from streamfilt.engine import prepare
+from streamfilt.errors import ConfigError, FileError, UsageError
+from streamfilt.files.job import FileJob
 from streamfilt.files.report import Report
 from streamfilt.files.staging import WritePolicy, clear_leftovers
 
 if TYPE_CHECKING:
-    from streamfilt.batch.ledger.database import Ledger
+    from streamfilt.batch.ledger.database import Database
+    from streamfilt.batch.recordings import Recordings
 
 _Path = str | os.PathLike[str]
+_Shapes = dict[str, tuple[int, int]]  # The sample rate and channel count of each file.
 
 
 def ignore(*_: object) -> None:
@@ -68,7 +70,8 @@ def process_batch(
     config : Config, stage or list of stages
         The filter, and the `[output]` settings.
     overwrite, skip_existing : bool, default False
-        Replace outputs that exist, or keep them. With neither, such a file fails.
+        Replace outputs that exist, or keep them. With neither, such a file fails. With a ledger,
+        `overwrite` also discards an earlier output that came from another recording.
     in_place, allow_damaged : bool, default False
         As in `process_file`.
     format : str, optional
@@ -144,6 +147,19 @@ def process_batch(
     return Runner(jobs, scheduler, ledger, dry_run, on_report, on_progress, on_warning).run([batch])
 
 
+class Observer(Protocol):
+    """Collects evidence about a run. With one, a dry run filters the audio too."""
+
+    def before_replace(self, job: FileJob, report: Report) -> None:
+        """See a source just before it is replaced in place, on its job's thread."""
+
+    def add(self, job: FileJob | None, report: Report) -> None:
+        """See the report of an audio file that was done, was skipped or failed."""
+
+    def end_batch(self) -> None:
+        """Finish with a batch's files, before a later batch can change them."""
+
+
 class Runner(NamedTuple):
     """How batches are run, and who is told about it. See `process_batch`."""
 
@@ -155,14 +171,16 @@ class Runner(NamedTuple):
     on_progress: Callable[[int, int], object] = ignore
     on_warning: Callable[[str], object] = ignore
     on_summary: Callable[[Batch, BatchSummary], object] = ignore
+    observer: Observer | None = None
+    own_files: tuple[str, ...] = ()  # Files that the run writes besides, and must not list.
 
     def run(self, batches: Sequence[Batch]) -> BatchSummary:
         """Run the batches in order. If any cannot be right as a whole, raise before any work."""
         listings = self.check(batches)
         for batch, listing in zip(batches, listings, strict=True):
             self._check_not_empty(batch, listing)
-        with self.open_ledger() as ledger:
-            return self.run_listed(batches, listings, ledger)
+        with self._open_ledger() as database:
+            return self.run_listed(batches, listings, database)
 
     def check(self, batches: Sequence[Batch]) -> list[Listing]:
         """Return the listings. Raise `UsageError` for bad options, a collision or a cycle."""
@@ -175,13 +193,18 @@ class Runner(NamedTuple):
             batch.check(has_ledger=self.ledger is not None)
             self._check_output(batch)
         listings = self.list_files(batches)
-        if collision := next(find_collisions(batches, listings), None):
-            raise UsageError(collision.message)
+        if not batches[0].selection.only_target:  # One file's job makes these checks itself.
+            from streamfilt.batch.collisions import find_collisions
+
+            if collision := next(find_collisions(batches, listings), None):
+                raise UsageError(collision.message)
         return listings
 
     def list_files(self, batches: Sequence[Batch]) -> list[Listing]:
         # Copying the ledger would also release its lock, as closing any descriptor does on POSIX.
         name = self.ledger and os.path.basename(os.path.realpath(self.ledger))
+        private = [os.path.basename(path) for path in self.own_files]
+        private += [name, f"{name}-journal"] if name else []
         listings: list[Listing] = []
         for batch in batches:
             listing = Listing(
@@ -190,32 +213,34 @@ class Runner(NamedTuple):
                 self.on_warning,
                 batch.selection,
                 earlier=None if batch.number is None else tuple(listings),
-                private={name, f"{name}-journal"} if name else (),
+                private=private,
             )
             listings.append(listing)
         return listings
-
-    def open_ledger(self) -> AbstractContextManager["Ledger | None"]:
-        if self.ledger is None:
-            return nullcontext()
-        from streamfilt.batch.ledger.database import open_ledger
-
-        return open_ledger(self.ledger, dry_run=self.dry_run)
 
     def run_listed(
         self,
         batches: Sequence[Batch],
         listings: Sequence[Listing],
-        ledger: "Ledger | None",
-        is_ready: Callable[[Batch, Task], bool] | None = None,
+        database: "Database | None",
+        is_ready: Callable[[Task], bool] | None = None,
     ) -> BatchSummary:
         """Run checked batches. Files for which `is_ready` is false are left out."""
         summaries = []
-        due: set[str] | None = set() if self.dry_run and len(batches) > 1 else None
-        for batch, listing in zip(batches, listings, strict=True):
-            summaries.append(_BatchRun(self, batch, listing, ledger, is_ready, due).run())
+        due: _Shapes = {}
+        for number, batch in enumerate(batches):
+            summaries.append(_Loop(self, batch, listings[number:], database, is_ready, due).run())
             self.on_summary(batch, summaries[-1])
+            if self.observer:
+                self.observer.end_batch()
         return add_summaries(summaries)
+
+    def _open_ledger(self) -> AbstractContextManager["Database | None"]:
+        if self.ledger is None:
+            return nullcontext()
+        from streamfilt.batch.ledger.database import open_ledger
+
+        return open_ledger(self.ledger, dry_run=self.dry_run)
 
     def _check_output(self, batch: Batch) -> None:
         output = batch.output
@@ -224,10 +249,11 @@ class Runner(NamedTuple):
                 f"{batch.prefix}files cannot be filtered in place on a cluster, which repeats the "
                 "work of a lost worker and would filter a file twice; write to another folder"
             )
-        if output is not None and os.path.exists(output) and not os.path.isdir(output):
-            raise UsageError(
-                f"{batch.prefix}{output} is not a folder, which the output of a batch must be"
-            )
+        for folder in () if batch.selection.only_target else (output, batch.selection.removed):
+            if folder is not None and os.path.exists(folder) and not os.path.isdir(folder):
+                raise UsageError(
+                    f"{batch.prefix}{folder} is not a folder, which the output of a batch must be"
+                )
 
     def _check_not_empty(self, batch: Batch, listing: Listing) -> None:
         """An empty folder is normal in a pipeline, and usually a mistake on a command line."""
@@ -244,167 +270,235 @@ class Runner(NamedTuple):
                 )
 
 
-class _BatchRun:
-    """One run of one batch. `due` collects the files that a dry run would have written."""
+class _Loop:
+    """One run of one batch, whose listing is the first of `listings`. Later batches have the rest.
+
+    In a dry run, `due` collects the files that a later batch would find written.
+    """
 
     def __init__(
         self,
         runner: Runner,
         batch: Batch,
-        listing: Listing,
-        ledger: "Ledger | None",
-        is_ready: Callable[[Batch, Task], bool] | None,
-        due: set[str] | None,
+        listings: Sequence[Listing],
+        database: "Database | None",
+        is_ready: Callable[[Task], bool] | None,
+        due: _Shapes,
     ) -> None:
         self._runner = runner
         self._batch = batch
-        self._listing = listing
+        self._listing, *self._later_listings = listings
+        self._database = database
         self._is_ready = is_ready
         self._due = due
         self._resolve = path_resolver()
-        self._planner = self._choose_planner(ledger)
+        self._recordings = self._find_recordings()
+        self._ledger = self._choose_ledger()
         self._summary = BatchSummary()
-        self._summary.ignored = listing.ignored + listing.without_ffmpeg
-        self._done_bytes = self._total_bytes = 0
+        self._summary.ignored = self._listing.ignored + self._listing.without_ffmpeg
+        self._done_bytes = self._total_bytes = self._without_removed = 0
 
     def run(self) -> BatchSummary:
         for report in self._listing.unreadable:
-            self._report(report)
-        if self._planner.needs_common_gain:
+            self._report(Task(report.source, report.target, 0), report)
+        on_clip = self._batch.config.output.on_clip
+        # In a continuous recording, a gain for each file would make a step at each join.
+        if on_clip == "attenuate-all" or (on_clip == "attenuate" and self._batch.continuous):
             self._find_common_gain()
         # A list of shared strings costs eight bytes for each file.
-        reasons = [self._plan(task) for task in self._listing]
-        if not self._runner.dry_run:
-            self._clear_leftovers()
-            pending = zip(self._listing, reasons, strict=True)
-            steps = (self._planner.step(task, reason) for task, reason in pending if reason)
-            self._execute(self._planner.prepare(steps), sum(map(bool, reasons)), self._deliver)
-            if self._runner.scheduler is not None:
-                self._clear_leftovers()  # Of any worker that died on the way.
+        reasons = [self._decide(task) for task in self._listing]
+        self._clear_leftovers()
+        pending = zip(self._listing, reasons, strict=True)
+        steps = (Step(task, self._job(task), reason) for task, reason in pending if reason)
+        self._execute(self._ledger.claim(steps), sum(map(bool, reasons)), self._deliver)
+        if self._runner.scheduler is not None:
+            self._clear_leftovers()  # Of any worker that died on the way.
         self._tick(0)
-        for text in self._planner.closing_warnings():
+        for text in self._ledger.closing_warnings():
             self._runner.on_warning(self._batch.prefix + text)
+        if count := self._without_removed:
+            files = "1 file that was" if count == 1 else f"{count:,} files that were"
+            self._runner.on_warning(f"--removed wrote nothing for {files} skipped")
         return self._summary
 
-    def _choose_planner(self, ledger: "Ledger | None") -> Planner:
-        batch, on_cluster = self._batch, self._runner.scheduler is not None
-        tasks = (task for task in self._listing if self._exists(task))
-        if ledger is None:
-            return Planner(batch, tasks, on_cluster=on_cluster)
-        from streamfilt.batch.ledger.planners import InPlacePlanner, OutputPlanner
+    def _find_recordings(self) -> "Recordings | None":
+        if not self._batch.continuous:
+            return None
+        from streamfilt.batch.recordings import Recordings
 
+        return Recordings(self._batch.config, filter(self._exists, self._listing))
+
+    def _choose_ledger(self) -> Ledger:
+        batch, database = self._batch, self._database
+        on_cluster = self._runner.scheduler is not None and not self._runner.dry_run
+        if database is None:
+            return Ledger(batch, on_cluster=on_cluster)
         if batch.policy.in_place:
-            return InPlacePlanner(batch, ledger, dry_run=self._runner.dry_run)
-        return OutputPlanner(batch, tasks, ledger, on_cluster=on_cluster)
+            from streamfilt.batch.ledger.in_place import InPlaceLedger
+
+            return InPlaceLedger(batch, database)
+        from streamfilt.batch.ledger.outputs import OutputLedger
+
+        return OutputLedger(batch, database, self._recordings, on_cluster=on_cluster)
+
+    def _job(self, task: Task) -> FileJob:
+        batch, observer = self._batch, self._runner.observer
+        recordings = None if task.copy else self._recordings
+        return FileJob(
+            task.source,
+            task.target,
+            batch.config,
+            batch.policy,
+            format=batch.selection.format,
+            loop=batch.loop,
+            keep_times=batch.keep_times,
+            part=recordings.part_for(task.source) if recordings else None,
+            gain=self._ledger.gain,
+            removed=task.removed,
+            dry_run=self._runner.dry_run,
+            needs_levels=observer is not None,
+            before_replace=observer.before_replace if observer and batch.policy.in_place else None,
+        )
 
     def _exists(self, task: Task) -> bool:
         """A later job's listing includes outputs that an earlier job may have failed to write."""
         if self._batch.number in (None, 1) or not task.searched:
             return True
-        return os.path.lexists(task.source) or self._is_due(task)
+        return os.path.lexists(task.source) or self._due_shape(task) is not None
 
-    def _is_due(self, task: Task) -> bool:
-        return self._due is not None and self._resolve(task.source) in self._due
+    def _due_shape(self, task: Task) -> tuple[int, int] | None:
+        return self._due.get(self._resolve(task.source)) if self._due else None
 
     def _takes(self, task: Task) -> bool:
-        return self._exists(task) and (self._is_ready is None or self._is_ready(self._batch, task))
+        return self._exists(task) and (self._is_ready is None or self._is_ready(task))
 
-    def _decide(self, task: Task) -> Decision:
-        try:
-            source_is_due = self._is_due(task)
-            if self._runner.dry_run and not source_is_due:
-                os.stat(task.source)
-            return self._planner.decide(task, source_is_due=source_is_due)
-        except FileNotFoundError:
-            return Decision("fail", "no such file")
-        except OSError as problem:
-            return Decision("fail", f"cannot read: {problem.strerror}")
-
-    def _plan(self, task: Task) -> str:
-        """Return why a file is to be written, or report it at once and return an empty string."""
+    def _decide(self, task: Task) -> str:
+        """Return why a file's job must run, or report the file at once and return ""."""
         if not self._takes(task):
             return ""
-        action, reason, warnings = self._decide(task)
-        if action == "write" and not self._runner.dry_run:
-            self._total_bytes += task.size_bytes
-            if self._planner.recordings and not task.copy:
-                self._planner.recordings.part_for(task)  # Slow, so do it where Ctrl-C works.
-            return reason
-        if action == "write" and self._due is not None:
-            self._due.add(self._resolve(task.target))
-        source, target = task.source, task.target
-        if action == "fail":
-            self._report(Report.failed(source, target, f"{source}: {reason}"))
-        else:
-            skipped = action == "skip"
-            report = Report(source, target, warnings=warnings, skipped=skipped, reason=reason)
-            self._report(report, copy=task.copy)
-        return ""
+        due = self._due_shape(task)
+        try:
+            verdict = self._ledger.decide(task, source_is_due=due is not None)
+        except OSError as problem:
+            missing = isinstance(problem, FileNotFoundError)
+            why = "no such file" if missing else f"cannot be read: {problem.strerror}"
+            verdict = Report.failed(task.source, task.target, f"{task.source}: {why}")
+        if due is not None and isinstance(verdict, str):
+            verdict = self._predict(task, verdict, *due)
+        if isinstance(verdict, Report):
+            self._report(task, verdict)
+            return ""
+        self._total_bytes += task.size_bytes
+        if self._recordings and not task.copy:
+            self._recordings.part_for(task.source)  # Slow, so do it where Ctrl-C works.
+        return verdict
+
+    def _predict(self, task: Task, reason: str, rate: int, channels: int) -> Report:
+        """A dry run cannot open what an earlier job would write, but knows its rate."""
+        config = self._batch.config
+        try:
+            if rate and not (task.copy or config.has_auto):
+                prepare(config, rate, channels, offline=True)
+        except ConfigError as problem:
+            return Report.failed(task.source, task.target, f"{task.source}: {problem}")
+        rate = config.output.sample_rate or rate
+        return Report(task.source, task.target, sample_rate=rate, channels=channels, reason=reason)
 
     def _find_common_gain(self) -> None:
         """Measure the files whose gain is not known, and take the lowest gain of all."""
-        planner = self._planner
+        ledger = self._ledger
 
         def note(task: Task, gain: float) -> None:
             if gain < 1:
-                planner.own_gains[task.source] = gain
+                ledger.own_gains[task.source] = gain
 
         def needs_measuring(task: Task) -> bool:
-            if task.copy or stamp_of(task.source) is None:
+            if task.copy or not os.path.exists(task.source):
                 return False
             with suppress(OSError, FileError):  # The file's job reports these.
-                if (gain := planner.known_gain(task)) is not None:
+                if (gain := ledger.known_gain(task)) is not None:
                     note(task, gain)
                     return False
             return self._takes(task)
 
-        def deliver(step: FileStep, outcome: Outcome) -> None:
+        def deliver(step: Step, outcome: Outcome) -> None:
             self._done_bytes += step.task.size_bytes
-            note(step.task, outcome.gain)
+            note(step.task, outcome.report.gain)
 
         def tasks() -> Iterator[Task]:
             return (task for task, needed in zip(self._listing, wanted, strict=True) if needed)
 
-        if self._runner.dry_run and self._runner.ledger is None:
-            return  # The gain would change no decision.
         wanted = list(map(needs_measuring, self._listing))
         self._total_bytes = sum(task.size_bytes for task in tasks())
-        steps = (planner.measuring_step(task) for task in tasks())
+        steps = (Step(task, self._job(task), measure=True) for task in tasks())
         self._execute(steps, sum(wanted), deliver)
         self._done_bytes = self._total_bytes = 0
-        planner.gain = min(planner.own_gains.values(), default=1.0)
+        ledger.gain = min(ledger.own_gains.values(), default=1.0)
 
-    def _execute(self, steps: Iterable[FileStep], count: int, deliver: Deliver) -> None:
+    def _execute(self, steps: Iterable[Step], count: int, deliver: Deliver) -> None:
         runner = self._runner
-        if runner.scheduler is None or runner.dry_run:
+        if self._batch.selection.only_target:
+            for step in steps:
+                deliver(step, perform(step, self._advance))
+        elif runner.scheduler is None or runner.dry_run:
+            from streamfilt.batch.threads import run_on_threads, usable_cores
+
             jobs = min(runner.jobs or usable_cores(), count)
-            run_on_threads(steps, self._planner.perform, jobs, deliver, self._tick)
+            run_on_threads(steps, perform, jobs, deliver, self._tick)
         elif count:
             from streamfilt.batch.cluster import run_on_cluster
 
             output = self._batch.output or os.curdir
             run_on_cluster(runner.scheduler, steps, output, deliver, self._tick, runner.on_warning)
 
-    def _deliver(self, step: FileStep, outcome: Outcome) -> None:
+    def _deliver(self, step: Step, outcome: Outcome) -> None:
         report = outcome.report
         if report.error or report.skipped:
             self._total_bytes -= step.task.size_bytes  # Counting it would inflate the speed.
         else:
             self._done_bytes += step.task.size_bytes
         try:
-            self._planner.finished(step, outcome)
+            if not self._runner.dry_run or report.skipped:
+                self._ledger.record(step, outcome)
         finally:
-            self._report(report, copy=step.task.copy)
+            self._report(step.task, report, outcome.problem)
 
-    def _report(self, report: Report, *, copy: bool = False) -> None:
-        count_report(self._summary, report, copy=copy)
-        self._runner.on_report(report)
+    def _report(self, task: Task, report: Report, problem: Exception | None = None) -> None:
+        runner = self._runner
+        count_report(self._summary, report, copy=task.copy)
+        if report.skipped and task.removed and not os.path.lexists(task.removed):
+            self._without_removed += 1
+        if self._later_listings and not (report.error or report.skipped):
+            self._pass_on(task, report)
+        if runner.observer and not task.copy:
+            is_known = report.config is not None and not report.error
+            runner.observer.add(self._job(task) if is_known else None, report)
+        runner.on_report(report)
+        if report.error and self._batch.selection.only_target:
+            raise problem or FileError(report.error)  # It has the exit code for its kind.
+
+    def _pass_on(self, task: Task, report: Report) -> None:
+        """Tell the later batches about what this one wrote, or would write."""
+        if report.kept:
+            for listing in self._later_listings:
+                listing.add_if_listed(report.kept, task.size_bytes)
+        if self._runner.dry_run:
+            shape = report.sample_rate, report.channels
+            self._due |= {self._resolve(path): shape for path in (task.target, report.kept) if path}
+
+    def _advance(self, size_bytes: int) -> None:
+        self._done_bytes += size_bytes
+        self._tick(0)
 
     def _tick(self, open_bytes: int) -> None:
+        if self._database:
+            self._database.commit_if_due()
         done_bytes = min(self._done_bytes + open_bytes, self._total_bytes)
         self._runner.on_progress(done_bytes, self._total_bytes)
 
     def _clear_leftovers(self) -> None:
+        if self._runner.dry_run:
+            return
         last = self._batch.output
         if last is not None:
             clear_leftovers(last)

@@ -5,8 +5,11 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import Generic, TypeVar
 
-from streamfilt.batch.steps import Deliver, FileStep, Outcome, Work
+_Step = TypeVar("_Step")
+_Outcome = TypeVar("_Outcome")
+_Work = Callable[[_Step, Callable[[int], object]], _Outcome]
 
 # The caller's thread wakes on a timer: waking it for each short file would slow the workers.
 TICK_S = 0.05
@@ -17,10 +20,10 @@ class Cancelled(BaseException):
     """Raised inside a file's job to stop it, which deletes its unfinished output."""
 
 
-class Finished(deque[tuple[FileStep, Outcome]]):
+class Finished(deque[tuple[_Step, _Outcome]]):
     """Steps that are finished but not yet reported."""
 
-    def deliver_to(self, deliver: Deliver) -> None:
+    def deliver_to(self, deliver: Callable[[_Step, _Outcome], None]) -> None:
         while self:
             try:
                 deliver(*self[0])
@@ -29,7 +32,7 @@ class Finished(deque[tuple[FileStep, Outcome]]):
                 raise
             self.popleft()  # Ctrl-C before this repeats a report, which is better than losing it.
 
-    def deliver_after_error(self, deliver: Deliver) -> None:
+    def deliver_after_error(self, deliver: Callable[[_Step, _Outcome], None]) -> None:
         """Report every file that was written, even if the receiver keeps raising."""
         while self:
             with suppress(Exception):
@@ -43,7 +46,11 @@ def usable_cores() -> int:
 
 
 def run_on_threads(
-    steps: Iterable[FileStep], work: Work, jobs: int, deliver: Deliver, tick: Callable[[int], None]
+    steps: Iterable[_Step],
+    work: _Work[_Step, _Outcome],
+    jobs: int,
+    deliver: Callable[[_Step, _Outcome], None],
+    tick: Callable[[int], None],
 ) -> None:
     """Do `work` for every step, `jobs` at a time.
 
@@ -68,10 +75,10 @@ def run_on_threads(
         raise pool.error
 
 
-class _Pool:
-    def __init__(self, steps: Iterable[FileStep], work: Work, jobs: int) -> None:
+class _Pool(Generic[_Step, _Outcome]):
+    def __init__(self, steps: Iterable[_Step], work: _Work[_Step, _Outcome], jobs: int) -> None:
         self.open_bytes = [0] * jobs
-        self.finished = Finished()
+        self.finished: Finished[_Step, _Outcome] = Finished()
         self.error: BaseException | None = None
         self._steps = iter(steps)
         self._work = work
@@ -101,7 +108,7 @@ class _Pool:
             self.open_bytes[number] += size_bytes
 
         try:
-            while step := self._take():
+            while (step := self._take()) is not None:
                 outcome = self._work(step, progress)
                 self.open_bytes[number] = 0
                 self.finished.append((step, outcome))
@@ -113,7 +120,7 @@ class _Pool:
         finally:
             self._ended[number].set()
 
-    def _take(self) -> FileStep | None:
+    def _take(self) -> _Step | None:
         while len(self.finished) >= _MAX_UNDELIVERED and not self._stopping.wait(TICK_S / 10):
             pass  # Wait for a slow consumer of reports, so that memory use stays constant.
         with self._step_lock:

@@ -5,23 +5,24 @@ early, so a file system that sends no events, such as a network share, is polled
 """
 
 import os
-import sys
 import time
 from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack, closing, suppress
 from typing import NamedTuple, NoReturn
 
 from streamfilt.batch.collisions import find_collisions
-from streamfilt.batch.ledger.database import Ledger, open_ledger
+from streamfilt.batch.ledger.database import Database, open_ledger
 from streamfilt.batch.listing import Listing, Task, identity
 from streamfilt.batch.options import Batch
 from streamfilt.batch.pipeline import load_pipeline
 from streamfilt.batch.runner import Runner, ignore
 from streamfilt.errors import FileError, StreamfiltError, UsageError
 from streamfilt.files.report import Report
+from streamfilt.files.staging import WritePolicy
+from streamfilt.files.status import SETTLE_S, is_open_for_writing, state_of
 
 _TICK_S = 0.5
-_SETTLE_S = 4.0  # How long a file must stay unchanged.
+_STALL_S = 300.0  # How long a damaged file must stay unchanged: it may be a stalled copy.
 _POLL_S = 3.0
 # A scan of a large tree is slow, so it is followed by a pause of this many times its CPU time.
 _IDLE_PAUSE_FACTOR = 50
@@ -30,16 +31,18 @@ _FIRST_RETRY_S = 15.0
 _MAX_RETRY_S = 3600.0
 
 
-def watch_pipeline(path: str, runner: Runner, on_status: Callable[[str], object]) -> NoReturn:
+def watch_pipeline(
+    path: str, policy: WritePolicy, runner: Runner, on_status: Callable[[str], object]
+) -> NoReturn:
     """Run the pipeline at `path` until Ctrl-C, or until a callback raises."""
-    version = _version(path)
-    batches = load_pipeline(path)
+    version, policy = _version(path), policy._replace(stall_s=_STALL_S)
+    batches = load_pipeline(path, policy)
     runner._replace(on_warning=ignore).check(batches)
     assert runner.ledger is not None
     with closing(_HeldLedger(runner.ledger)) as ledger:
         inputs = dict.fromkeys(name for batch in batches for name in batch.inputs)
         on_status(f"Watching {', '.join(inputs)}.")
-        _Watcher(path, version, batches, runner, ledger, on_status).run()
+        _Watcher(path, policy, version, batches, runner, ledger, on_status).run()
 
 
 class _HeldLedger:
@@ -48,9 +51,9 @@ class _HeldLedger:
     def __init__(self, path: str) -> None:
         self.path = path
         self._resources = ExitStack()
-        self._ledger: Ledger | None = self._resources.enter_context(open_ledger(path))
+        self._ledger: Database | None = self._resources.enter_context(open_ledger(path))
 
-    def get(self, *, reopen: bool) -> Ledger:
+    def get(self, *, reopen: bool) -> Database:
         if reopen or self._ledger is None or self._ledger.is_detached:
             self.close()
             self._ledger = self._resources.enter_context(open_ledger(self.path))
@@ -77,6 +80,7 @@ class _Watcher:
     def __init__(
         self,
         path: str,
+        policy: WritePolicy,
         version: int | None,
         batches: list[Batch],
         runner: Runner,
@@ -84,6 +88,7 @@ class _Watcher:
         on_status: Callable[[str], object],
     ) -> None:
         self._path = path
+        self._policy = policy
         self._loaded_version = self._last_version = version
         self._batches = batches
         self._ledger = ledger
@@ -126,7 +131,7 @@ class _Watcher:
             return False
         self._loaded_version = version
         try:
-            batches = load_pipeline(self._path)
+            batches = load_pipeline(self._path, self._policy)
             self._runner.check(batches)
         except UsageError as problem:
             for line in str(problem).split("\n"):
@@ -174,7 +179,7 @@ class _Watcher:
             if entry is None or entry.version != version:
                 entry = _Seen(version, time.monotonic())
                 changed.add(task.source)
-            elif entry.since is not None and now >= entry.since + _SETTLE_S:
+            elif entry.since is not None and now >= entry.since + SETTLE_S:
                 entry, self._has_work = _Seen(version, None), True
             seen[name] = entry
         self._has_work |= not self._seen.keys() <= seen.keys()  # A neighbour may have gone.
@@ -193,14 +198,14 @@ class _Watcher:
             blocked.update(task[:2] for task in collision.tasks)
         started = time.monotonic()
 
-        def is_ready(batch: Batch, task: Task) -> bool:
+        def is_ready(task: Task) -> bool:
             name, failure = os.path.normpath(task.source), self._failures.get(task[:2])
             if task[:2] in blocked or (failure and started < failure.retry_at):
                 return False
             if self._seen.get(name) != (version := _version(task.source), None):
                 return False
-            if batch.policy.in_place and _is_open_for_writing(task.source):
-                # What a stalled writer adds later would go to the replaced file, and be lost.
+            if is_open_for_writing(task.source):
+                self._warn_once(f"{task.source} is open for writing; waiting until it is closed")
                 self._seen[name] = _Seen(version, time.monotonic())
                 return False
             return True
@@ -233,9 +238,9 @@ class _Watcher:
                 self._warn_once(f"{report.source}: {text}")
         else:
             # Our own output is complete, so a later job need not wait for it to settle.
-            name = os.path.normpath(report.target)
-            if name in self._seen or len(self._batches) > 1:
-                self._seen[name] = _Seen(_version(name), None)
+            for name in map(os.path.normpath, filter(None, (report.target, report.kept))):
+                if name in self._seen or len(self._batches) > 1:
+                    self._seen[name] = _Seen(_version(name), None)
             self._user.on_report(report)
 
     def _warn_once(self, text: str) -> None:
@@ -252,11 +257,7 @@ def _next_failure(last: _Failure | None, error: str) -> _Failure:
 
 def _version(path: str) -> int | None:
     """Return a number that changes when a file does, or None if it is missing."""
-    try:
-        status = os.stat(path)
-    except OSError:
-        return None
-    return hash((status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    return hash(state) if (state := state_of(path)) else None
 
 
 def _events(folders: Iterable[str]) -> Generator[bool, None, None]:
@@ -280,19 +281,3 @@ def _events(folders: Iterable[str]) -> Generator[bool, None, None]:
     while True:
         time.sleep(_TICK_S)
         yield False
-
-
-def _is_open_for_writing(path: str) -> bool:
-    """Linux refuses a read lease on such a file. Windows refuses to replace it anyway."""
-    if sys.platform == "linux":
-        import fcntl
-        import signal
-
-        with suppress(OSError), open(path, "rb") as file:
-            # A writer that opens the file during the lease signals us; SIGURG is ignored.
-            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
-            try:
-                fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            except BlockingIOError:
-                return True
-    return False

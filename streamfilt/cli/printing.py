@@ -5,9 +5,10 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from typing import TYPE_CHECKING
 
-from streamfilt.cli.messages import error, print_data, say, warn
+from streamfilt.cli.messages import print_data, say, warn
 from streamfilt.config import Gain, Notch, Stage
 from streamfilt.files.report import Report
 
@@ -24,11 +25,17 @@ def print_json(report: Report, **extra: object) -> None:
     print_data(json.dumps(report.to_data() | extra))
 
 
-def print_problems(report: Report) -> None:
+def print_alone(report: Report, *, as_json: bool, quiet: bool, to_file: bool = True) -> None:
+    """Report the only file of a run. Its error is raised afterwards, so it is not printed here."""
     for text in report.warnings:
         warn(f"{report.source}: {text}")
-    if report.error:
-        error(report.error)
+    if as_json:
+        print_json(report)
+    elif not (quiet or report.error):
+        for note in report.notes:  # What "auto" chose, and why.
+            say(f"{report.source}: {note}.")
+        if to_file:
+            print_outcome(report)
 
 
 def print_outcome(report: Report) -> None:
@@ -49,28 +56,29 @@ def _db(level: float) -> str:
     return f"{20 * math.log10(level) if level else -math.inf:.1f}"
 
 
-def print_reasons(report: Report) -> None:
-    """Say what "auto" chose, and why."""
-    for note in report.notes:
-        say(f"{report.source}: {note}.")
-
-
 def print_choice(report: Report) -> None:
     """Name the stages that were used in one line, if "auto" chose them."""
     if not report.notes:
         return
     stages = [stage for stage in report.stages if stage.enabled]
-    parts = [_stage_name(stage) for stage in stages if not isinstance(stage, Notch)]
-    if notches := [f"{stage.frequency_hz:g}" for stage in stages if isinstance(stage, Notch)]:
-        parts.append(f"notch{'es' * (len(notches) > 1)} at {', '.join(notches)} Hz")
+    parts = []
+    for channels, group in groupby(stages, lambda stage: stage.channels):
+        members = list(group)
+        names = [_stage_name(stage) for stage in members if not isinstance(stage, Notch)]
+        if notches := [f"{s.frequency_hz:g}" for s in members if isinstance(s, Notch)]:
+            names.append(f"notch{'es' * (len(notches) > 1)} at {', '.join(notches)} Hz")
+        numbers = ", ".join(map(str, channels or ()))
+        where = f" on channel{'s' * (len(channels) > 1)} {numbers}" if channels else ""
+        parts += [name + where for name in names]
     say(f"{report.source}: used {'; '.join(parts) or 'no filter'}.")
 
 
 def _stage_name(stage: Stage) -> str:
     if isinstance(stage, Gain):
         return f"gain of {stage.gain_db:+g} dB"
+    name = "adaptive highpass" if stage.type == "adaptive" else stage.type
     cutoff_hz = getattr(stage, "cutoff_hz", None)
-    return f"{stage.type} at {cutoff_hz:g} Hz" if isinstance(cutoff_hz, float) else stage.type
+    return f"{name} at {cutoff_hz:g} Hz" if isinstance(cutoff_hz, float) else name
 
 
 class ProgressBar:

@@ -103,6 +103,11 @@ class Job(Model):
         Treat each folder's files, in name order, as one recording.
     loop : bool, default False
         Treat each file as one period of a loop.
+    overwrite : bool, default False
+        Discard an earlier output of another recording, and replace files that streamfilt did not
+        write.
+    allow_damaged : bool, default False
+        Let `in_place` replace a damaged file.
 
     Raises
     ------
@@ -126,6 +131,8 @@ class Job(Model):
         "copy_others",
         "continuous",
         "loop",
+        "overwrite",
+        "allow_damaged",
     )
 
     sources: Annotated[
@@ -153,6 +160,14 @@ class Job(Model):
         bool, Switch("Treat each folder's files, in name order, as one recording.")
     ] = False
     loop: Annotated[bool, Switch("Treat each file as one period of a loop.")] = False
+    overwrite: Annotated[
+        bool,
+        Switch(
+            "Discard an earlier output of another recording, and replace files that streamfilt "
+            "did not write."
+        ),
+    ] = False
+    allow_damaged: Annotated[bool, Switch("Let in_place replace a damaged file.")] = False
 
     if TYPE_CHECKING:  # The constructor accepts lists and dicts, unlike the fields' types.
 
@@ -171,6 +186,8 @@ class Job(Model):
             copy_others: bool = ...,
             continuous: bool = ...,
             loop: bool = ...,
+            overwrite: bool = ...,
+            allow_damaged: bool = ...,
         ) -> None: ...
 
     def _conflicts(self) -> Iterator[Problem]:

@@ -2,17 +2,22 @@
 
 import errno
 import io
+import math
 import os
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, TYPE_CHECKING, NamedTuple
 
-from streamfilt.config import Config, ConfigLike, as_config
+from streamfilt import __version__
+from streamfilt.config import Config, ConfigLike, Gain, Live, as_config
+from streamfilt.engine import Levels
 from streamfilt.errors import ConfigError, DesignError, FileError, StreamfiltError, UsageError
+from streamfilt.files.output import Guard, OutputFile, status_of
 from streamfilt.files.passes import CountingReader, Passes, ProgressMeter, Surroundings
+from streamfilt.files.recorders import RecorderMetadata
 from streamfilt.files.report import Report
-from streamfilt.files.staging import Target, WritePolicy, status_of
+from streamfilt.files.staging import WritePolicy
 from streamfilt.formats.byte_io import (
     FileBytes,
     Incoming,
@@ -23,7 +28,13 @@ from streamfilt.formats.byte_io import (
     write_all,
 )
 from streamfilt.formats.choice import choose_format
-from streamfilt.formats.interfaces import Destination, Progress, Warnings
+from streamfilt.formats.interfaces import (
+    Destination,
+    NoAudioError,
+    OutputFormat,
+    Progress,
+    Warnings,
+)
 from streamfilt.formats.registry import (
     OUTPUT_SUFFIXES,
     open_sources,
@@ -31,15 +42,13 @@ from streamfilt.formats.registry import (
     suffix_of,
     verify_output,
 )
-from streamfilt.formats.wav.layout import Layout
 
 if TYPE_CHECKING:
     from streamfilt.files.continuous import Part
-    from streamfilt.files.recorders import RecorderMetadata
     from streamfilt.formats.raw import RawFormat
 
 _COPY_BYTES = 1 << 20
-_RECORDER_CHUNKS = (b"LIST", b"guan", b"smpl")
+_NO_LIVE = Live.model_construct()
 
 
 def process_file(
@@ -74,7 +83,7 @@ def process_file(
         Replace `target` if it exists.
     in_place : bool, default False
         Replace the source, which `target` must then name too. A result that clips is refused,
-        unless the config sets `on_clip`.
+        unless the config sets `on_clip`. So is a file that another program is still writing.
     allow_damaged : bool, default False
         With `in_place`, replace a damaged source too.
     progress : callable, optional
@@ -178,7 +187,7 @@ def process_stream(
 
 
 class FileJob(NamedTuple):
-    """Everything that is to be done to one input. Error messages start with the source's name."""
+    """An input, an output and a config. Error messages start with the source's name."""
 
     source: str | IO[bytes]
     target: str | IO[bytes]
@@ -186,43 +195,48 @@ class FileJob(NamedTuple):
     policy: WritePolicy = WritePolicy()
     progress: Progress | None = None
     raw: "RawFormat | None" = None
-    format: str | None = None  # A suffix such as "flac", for a target whose name has none.
+    format: str | None = None  # A suffix such as "flac", if the user named the format.
     loop: bool = False
     keep_times: bool = False
     part: "Part | None" = None  # Its place in a continuous recording.
     gain: float | None = None  # Applied in place of measuring the gain for `attenuate`.
-    # Gets the hidden path of the finished file just before the rename, and may raise to cancel.
-    before_publish: Callable[[str, Report], object] | None = None
     streaming: bool = True  # Whether file objects are pipes, or are passed through temporary files.
+    removed: str | None = None  # A second output, for what the filter takes out.
+    guard: Guard = Guard()
+    dry_run: bool = False  # Make every check, and publish nothing.
+    needs_levels: bool = False  # Filter the audio even in a dry run.
+    before_replace: "Callable[[FileJob, Report], object] | None" = None  # Called in place.
 
     def run(self) -> Report:
         """Filter the source into the target."""
-        with self._named_errors(), ExitStack() as output, ExitStack() as inputs:
-            file, status, target = self._open_source_and_target(inputs)
-            opened = _OpenJob(self, file, status, target, inputs)
-            report = opened.write(target.open(output))
+        with self._named_errors(), ExitStack() as outputs, ExitStack() as inputs:
+            file, status = self._open_source(inputs)
+            output = self._output(self.target, status, self.policy)
+            removed = self._removed_output(status)
+            output.wait_for_writers(self.progress)
+            opened = _OpenJob(self, file, status, inputs, is_stream=output.is_stream)
+            report = opened.write(output, removed, outputs)
             # Windows cannot replace a file while any descriptor of it is open.
             inputs.close()
-            return self._publish(target, status, report)
+            return self._publish(report, output, removed)
 
     def measure(self) -> float:
         """Return the largest gain up to 1 at which the result does not clip. Writes nothing."""
         with self._named_errors(), ExitStack() as inputs:
-            return _OpenJob(
-                self, *self._open_source_and_target(inputs), inputs, measuring=True
-            ).measure()
+            return _OpenJob(self, *self._open_source(inputs), inputs).measure()
 
     def copy(self) -> Report:
         """Copy the source to the target unchanged, with the same care as `run`."""
-        with self._named_errors(), ExitStack() as output, ExitStack() as inputs:
-            file, status, target = self._open_source_and_target(inputs)
-            destination = target.open(output)
-            for data in _read_all(file):
+        with self._named_errors(), ExitStack() as outputs, ExitStack() as inputs:
+            file, status = self._open_source(inputs)
+            output = self._output(self.target, status, self.policy)
+            destination = output.open(outputs, dry_run=self.dry_run)
+            for data in _read_all(file) if output.is_undecided or not self.dry_run else ():
                 write_all(destination.file, data)
                 if self.progress:
                     self.progress(len(data))
             inputs.close()
-            return self._publish(target, status, Report(*self.names("-", "-")))
+            return self._publish(Report(*self.names("-", "-"), version=__version__), output, None)
 
     def names(self, unnamed_source: str, unnamed_target: str) -> tuple[str, str]:
         """Return the names of the source and the target, or the given ones if they have none."""
@@ -252,124 +266,220 @@ class FileJob(NamedTuple):
             reason = problem.strerror or problem
             raise FileError(f"{name}: cannot write {target}: {reason}") from problem
 
-    def _open_source_and_target(
-        self, resources: ExitStack
-    ) -> tuple[IO[bytes], os.stat_result | None, Target]:
-        file: IO[bytes]
-        status: os.stat_result | None
-        if isinstance(self.source, str):
-            file, status = open_input(self.source, resources)
-        elif self.source is self.target and not self.streaming:
-            raise UsageError("the source and the target are one file object; pass two")
-        else:
-            file, status = self.source, status_of(self.source)
+    def _open_source(self, resources: ExitStack) -> tuple[IO[bytes], os.stat_result | None]:
         both_are_paths = isinstance(self.source, str) and isinstance(self.target, str)
         if self.policy.in_place and not both_are_paths:
             raise UsageError("in_place needs the file's path, not a file object")
-        return file, status, Target(self.target, status, self.policy, streaming=self.streaming)
+        if isinstance(self.source, str):
+            return open_input(self.source, resources)
+        if self.source is self.target and not self.streaming:
+            raise UsageError("the source and the target are one file object; pass two")
+        return self.source, status_of(self.source)
 
-    def _publish(self, target: Target, source: os.stat_result | None, report: Report) -> Report:
-        staged_path = target.complete(times_of=source if self.keep_times else None)
-        if self.before_publish and staged_path:
-            self.before_publish(staged_path, report)
-        if self.policy.in_place and source is not None:
-            now = os.stat(report.source)
-            unchanged = (now.st_size, now.st_mtime_ns) == (source.st_size, source.st_mtime_ns)
-            if not (unchanged and os.path.samestat(now, source)):
-                raise FileError("changed while it was being filtered, and so was left as it is")
-        target.publish()
+    def _output(
+        self, target: str | IO[bytes], source: os.stat_result | None, policy: WritePolicy
+    ) -> OutputFile:
+        return OutputFile(
+            target,
+            source,
+            policy,
+            self.guard,
+            streaming=self.streaming,
+            compares_bytes=target is self.removed,  # A run may have died between the two renames.
+        )
+
+    def _removed_output(self, source: os.stat_result | None) -> OutputFile | None:
+        if self.removed is None:
+            return None
+        paths = (name for name in (self.source, self.target) if isinstance(name, str))
+        if os.path.realpath(self.removed).casefold() in (
+            os.path.realpath(path).casefold() for path in paths
+        ):
+            raise UsageError(f"--removed would replace {self.removed}; give it another name")
+        return self._output(self.removed, source, WritePolicy(self.policy.overwrite))
+
+    def _publish(self, report: Report, output: OutputFile, removed: OutputFile | None) -> Report:
+        staged = output.complete(keep_times=self.keep_times)
+        staged_removed = removed.complete(keep_times=self.keep_times) if removed else None
+        if self.policy.in_place and self.before_replace and not self.dry_run:
+            self.before_replace(self, report)
+        keep_removed_as = removed.name_for_earlier() if removed else None
+        if kept := output.name_for_earlier():
+            verb = "would be" if self.dry_run else "is"
+            warning = f"the earlier output came from another recording, and {verb} kept as {kept}"
+            report = report._replace(kept=kept, warnings=(*report.warnings, warning))
+        if not self.dry_run:
+            if staged:
+                self.guard.before_publish(staged, staged_removed, report)
+            if removed:
+                removed.publish(keep_removed_as)
+            output.publish(kept)
         return report
 
 
 class _OpenJob:
-    """A job's open input, with its filter and its output format chosen."""
+    """A job's open input, with its output format chosen."""
 
     def __init__(
         self,
         job: FileJob,
         file: IO[bytes],
         status: os.stat_result | None,
-        target: Target,
         resources: ExitStack,
         *,
-        measuring: bool = False,
+        is_stream: bool = False,
     ) -> None:
         self._job = job
         self._resources = resources
-        self._warnings = warnings = Warnings()
-        self._config = config = job.part.config if job.part else job.config
+        self._warnings = Warnings()
+        self._config = job.part.config if job.part else job.config
         self._notes = job.part.notes if job.part else ()
-        self._on_clip = config.output.clip_policy(job.policy.in_place)
-        self._attenuates = measuring or (job.gain is None and self._on_clip.startswith("attenuate"))
-
+        self._on_clip = self._config.output.clip_policy(job.policy.in_place)
+        self._attenuates = job.gain is None and self._on_clip.startswith("attenuate")
         self._check_settings()
-        self._sources = open_sources(self._origin(file, status), warnings, resources, job.raw)
-        self._format = choose_format(
-            self._sources,
-            config.output,
-            warnings,
-            source_name=job.names("", "")[0],
-            target_name=self._target_name(),
-            in_place=job.policy.in_place,
-            is_stream=target.is_stream,
-        )
-        del self._sources[len(self._format.encodings) :]  # The tracks that do not fit in.
-        self._check_replaceable()
-        if job.policy.in_place and status is not None and status.st_nlink > 1:
-            warnings.warn("its other hard links keep the unfiltered audio")
-
-        # Measuring and writing are a pass each, and zero phase counts each frame in and out.
-        passes = (self._attenuates + (not measuring)) * (1 + config.output.zero_phase)
-        meter = ProgressMeter(self._sources, passes + config.has_auto, job.progress)
-        if config.has_auto:
-            self._resolve_auto(meter)
-        self._metadata = self._recorder_metadata()
-        try:
-            self._passes = Passes(self._sources, self._config, self._surroundings(), meter)
-        except DesignError as problem:
-            if self._metadata and (hint := self._metadata.time_expansion_warning(config)):
-                problem.args = (f"{problem}\n{hint}",)
-            raise
+        self._open_tracks(self._origin(file, status), is_stream)
 
     def measure(self) -> float:
         # Only a writer knows its sample format, so one is opened and then dropped.
         unused = Destination(self._resources.enter_context(scratch_file(None)), True, None)
         writers = open_writers(self._sources, unused, self._format, Warnings(), self._resources)
-        return self._passes.gain_that_fits(writers, None)
+        return self._design(self._config, self._start_meter(1)).gain_that_fits(writers, None)
 
-    def write(self, destination: Destination) -> Report:
-        job, sources, warnings = self._job, self._sources, self._warnings
-        writers = open_writers(sources, destination, self._format, warnings, self._resources)
-        if self._metadata:
-            writers = [self._metadata.keep_markers(writers[0], self._format, warnings)]
-        gain = 1.0 if job.gain is None else job.gain
-        if self._attenuates:
-            gain = self._passes.gain_that_fits(writers, destination.scratch_folder)
-        frames, levels = self._passes.write(
-            writers,
-            destination,
-            warnings,
-            gain=gain,
-            may_clip=self._on_clip != "fail",
-            holds_float=self._format.holds_float,
-        )
+    def write(self, output: OutputFile, removed: OutputFile | None, outputs: ExitStack) -> Report:
+        job, warnings = self._job, self._warnings
+        source_name = job.names("", "")[0]
+        output.check_source(source_name, warnings)
+        meter = self._start_meter(1 + self._attenuates + bool(removed))
+        passes = self._design(self._config, meter)
+        if removed:
+            passes.check_removed()
+        destination = output.open(outputs, dry_run=job.dry_run)
+        with self._no_audio_errors():
+            frames, levels, gain = self._filter(passes, meter, destination, output.is_undecided)
         if self._metadata:
             self._metadata.warn(warnings, job.config, frames[0], job.loop)
-        if job.policy.in_place:
-            self._check_replaceable()  # Some damage and some losses show only now.
-            verify_output(whole(destination.file), sources, frames)
+        output.check_source(source_name, warnings)  # Some damage and some losses show only now.
+        if removed:
+            self._write_removed(passes, removed, outputs)
         return Report(
             *job.names("-", "-"),
             frames[0],
-            sources[0].sample_rate,
-            sources[0].channels,
+            self._format.sample_rates[0],
+            self._sources[0].channels,
             self._format.encodings[0],
             **levels._asdict(),
             damaged=bool(warnings.faults),
             warnings=(*(job.part.warnings if job.part else ()), *warnings.messages),
             stages=self._config.stages,
             notes=self._notes,
+            version=__version__,
+            config=resolved_config(self._config, gain),
+            flags=("--loop",) * job.loop + ("--continuous",) * bool(job.part),
+            gain=gain,
         )
+
+    def _open_tracks(self, origin: FileBytes | Incoming, is_stream: bool) -> None:
+        job = self._job
+        sources = open_sources(origin, self._warnings, self._resources, job.raw)
+        self._sources = job.guard.watch(sources)
+        self._format = self._choose_format(self._target_name(), self._warnings, is_stream)
+        del self._sources[len(self._format.encodings) :]  # The tracks that do not fit in.
+        self._metadata = RecorderMetadata.of(self._sources[0])
+        if self._metadata:
+            self._sources = [self._metadata.source]
+
+    def _choose_format(self, name: str, warnings: Warnings, is_stream: bool) -> OutputFormat:
+        job, is_target = self._job, warnings is self._warnings
+        return choose_format(
+            self._sources,
+            self._config.output,
+            warnings,
+            source_name=job.names("", "")[0],
+            target_name=name,
+            in_place=job.policy.in_place and is_target,
+            is_stream=is_stream,
+            format_given=job.format is not None,
+        )
+
+    def _start_meter(self, passes: int) -> ProgressMeter:
+        """Return the meter for this many passes, after the analysis that resolves any "auto"."""
+        config = self._config
+        passes *= 1 + config.output.zero_phase  # Zero phase counts each frame in and out.
+        meter = ProgressMeter(self._sources, passes + config.has_auto, self._job.progress)
+        if config.has_auto:
+            from streamfilt.files.auto import AutoResolver
+
+            resolver = AutoResolver((s.sample_rate, s.channels) for s in self._sources)
+            resolver.feed([s._replace(samples=CountingReader(s, meter)) for s in self._sources])
+            self._config, self._notes = resolver.resolve(config)
+        return meter
+
+    def _design(self, config: Config, meter: ProgressMeter) -> Passes:
+        rates = self._format.sample_rates
+        try:
+            return Passes(self._sources, config, self._surroundings(), meter, sample_rates=rates)
+        except DesignError as problem:
+            if self._metadata and (hint := self._metadata.time_expansion_warning(config)):
+                problem.args = (f"{problem}\n{hint}",)
+            raise
+
+    def _filter(
+        self, passes: Passes, meter: ProgressMeter, destination: Destination, needs_bytes: bool
+    ) -> tuple[list[int], Levels, float]:
+        """Return the frames of each track, the levels, and the gain that was applied."""
+        job, sources, warnings = self._job, self._sources, self._warnings
+        writers = open_writers(sources, destination, self._format, warnings, self._resources)
+        if self._metadata:
+            writers = [self._metadata.keep_markers(writers[0], self._format, warnings)]
+        # A dry run does only as much as its verdict depends on.
+        decodes, in_place = sources[0].compressed, job.policy.in_place
+        writes = not job.dry_run or needs_bytes or (in_place and decodes) or not sources[0].frames
+        may_clip, holds_float = self._on_clip != "fail", self._format.holds_float
+        if may_clip and not (writes or decodes or job.needs_levels or job.guard.needs_audio):
+            return [sources[0].frames or 0], Levels(0, 0, 0, 0, 0, 0), job.gain or 1.0
+
+        gain = job.gain or 1.0
+        if self._attenuates:
+            gain = passes.gain_that_fits(writers, destination.scratch_folder)
+        if gain < 1:  # As a stage, so that the reported config gives exactly the same samples.
+            warnings.warn(f"lowered by {-20 * math.log10(gain):.2f} dB so that no sample clips")
+            passes = self._design(resolved_config(self._config, gain), meter)
+        frames, levels = passes.write(
+            writers,
+            destination if writes else None,
+            warnings,
+            gain=1.0,
+            may_clip=may_clip,
+            holds_float=holds_float,
+        )
+        if in_place and writes and not warnings.losses:
+            verify_output(whole(destination.file), sources, frames, self._format.sample_rates)
+        return frames, levels, gain
+
+    def _write_removed(self, passes: Passes, removed: OutputFile, outputs: ExitStack) -> None:
+        job, warnings = self._job, Warnings()  # What this file lacks is no loss to the original.
+        assert job.removed is not None
+        form = self._choose_format(job.removed, warnings, removed.is_stream)
+        destination = removed.open(outputs, dry_run=job.dry_run)
+        if removed.is_undecided or not job.dry_run:
+            sources = self._sources[: len(form.encodings)]
+            writers = open_writers(sources, destination, form, warnings, self._resources)
+            passes.write_removed(writers, destination, warnings)
+        for text in warnings.messages:
+            if text not in self._warnings.messages:
+                self._warnings.warn(f"in the removed audio: {text}")
+
+    @contextmanager
+    def _no_audio_errors(self) -> Iterator[None]:
+        """Most compressed formats cannot store a recording that was stopped at once."""
+        try:
+            yield
+        except FileError as problem:
+            if all(source.frames == 0 for source in self._sources):
+                raise NoAudioError(
+                    f"holds no audio, and {self._format.container} cannot store 0 frames"
+                ) from problem
+            raise
 
     def _check_settings(self) -> None:
         job, config = self._job, self._config
@@ -402,6 +512,7 @@ class _OpenJob:
             f"on_clip = {self._on_clip}": self._attenuates,
             "--loop": job.loop,
             "--continuous": job.part,
+            "--removed": job.removed,
         }
         for setting, used in needs_file.items():
             if used:
@@ -423,38 +534,6 @@ class _OpenJob:
             raise UsageError(f"the format is {job.format}, but the output is named {name}")
         return "output" + suffix
 
-    def _check_replaceable(self) -> None:
-        policy, warnings = self._job.policy, self._warnings
-        if policy.in_place and warnings.faults and not policy.allow_damaged:
-            raise FileError(
-                f"{warnings.faults[0]}; refusing to overwrite a damaged file: "
-                "write to another name, or add --allow-damaged"
-            )
-        if policy.in_place and warnings.losses:
-            raise FileError(
-                f"{warnings.losses[0]}; refusing to overwrite the original: write to another name"
-            )
-
-    def _resolve_auto(self, tick: Progress) -> None:
-        from streamfilt.files.auto import AutoResolver
-
-        resolver = AutoResolver((s.sample_rate, s.channels) for s in self._sources)
-        resolver.feed([s._replace(samples=CountingReader(s, tick)) for s in self._sources])
-        self._config, self._notes = resolver.resolve(self._config)
-
-    def _recorder_metadata(self) -> "RecorderMetadata | None":
-        layout = self._sources[0].details
-        if not isinstance(layout, Layout):
-            return None
-        # A pipe may still bring such chunks after its audio.
-        if self._sources[0].size_bytes and not any(map(layout.parts.find, _RECORDER_CHUNKS)):
-            return None
-        from streamfilt.files.recorders import RecorderMetadata
-
-        metadata = RecorderMetadata(self._sources[0], layout)
-        self._sources = [metadata.source]
-        return metadata
-
     def _surroundings(self) -> list[Surroundings | None]:
         part, sources = self._job.part, self._sources
         if not (part or self._job.loop):
@@ -462,6 +541,20 @@ class _OpenJob:
         from streamfilt.files.continuous import Loop, Neighbours
 
         return [Neighbours(part, n, s) if part else Loop(s) for n, s in enumerate(sources)]
+
+
+def resolved_config(config: Config, gain: float = 1.0) -> Config:
+    """Return only the settings that shape a file, with an attenuation as the last stage."""
+    changes: dict[str, object] = {}
+    if config.jobs or config.live != _NO_LIVE:
+        changes |= {"jobs": (), "live": _NO_LIVE}
+    if config.output.on_clip.startswith("attenuate"):
+        update = {"on_clip": "warn", "clip_in_place": False}
+        changes["output"] = config.output.model_copy(update=update)
+    if gain < 1:
+        gain_db = 20 * math.log10(gain) / (1 + config.output.zero_phase)
+        changes["stages"] = (*config.stages, Gain(gain_db=gain_db))
+    return config.model_copy(update=changes) if changes else config
 
 
 def _path_or_file(end: str | os.PathLike[str] | IO[bytes], method: str) -> str | IO[bytes]:

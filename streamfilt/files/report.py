@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from streamfilt.config import Stage
+from streamfilt.config import Config, Stage
 
 
 class Report(NamedTuple):
@@ -34,6 +34,17 @@ class Report(NamedTuple):
         The reasons for what "auto" chose.
     reason : str
         In a pipeline, why the file was processed or skipped, such as "new" or "up to date".
+    version : str or None
+        The version of streamfilt that wrote the output.
+    config : Config or None
+        The complete settings that repeat the output. Each "auto" is resolved, and an attenuation
+        is the last stage. For a skipped file, this and `version` come from the ledger.
+    flags : tuple of str
+        "--loop" or "--continuous", if repeating the output needs that as well.
+    gain : float
+        The factor by which the output was lowered so that nothing clips.
+    kept : str or None
+        The new name of an earlier output, which came from another recording.
 
     Examples
     --------
@@ -62,6 +73,11 @@ class Report(NamedTuple):
     stages: tuple[Stage, ...] = ()
     notes: tuple[str, ...] = ()
     reason: str = ""
+    version: str | None = None
+    config: Config | None = None
+    flags: tuple[str, ...] = ()
+    gain: float = 1.0
+    kept: str | None = None
 
     @classmethod
     def failed(cls, source: str, target: str, message: str) -> "Report":
@@ -103,5 +119,8 @@ class Report(NamedTuple):
             name: None if isinstance(value, float) and not math.isfinite(value) else value
             for name, value in self._asdict().items()
         }
-        stages = [stage.to_data() for stage in self.stages]
-        return data | {"warnings": list(self.warnings), "stages": stages, "notes": list(self.notes)}
+        return data | {
+            **{name: list(getattr(self, name)) for name in ("warnings", "notes", "flags")},
+            "stages": [stage.to_data() for stage in self.stages],
+            "config": self.config and self.config.to_data(),
+        }

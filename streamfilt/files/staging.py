@@ -1,8 +1,8 @@
-"""Writing the output safely.
+"""Writing a file safely.
 
 A file is written under a hidden name beside its target, and renamed only when it is complete. The
 run holds a lock on it, which the system releases however the run ends, so an unfinished file that
-can be locked was left by a dead run. Pipes and devices are written directly.
+can be locked was left by a dead run.
 """
 
 import errno
@@ -11,14 +11,12 @@ import re
 import stat
 import sys
 import zlib
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from io import FileIO
 from itertools import count
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
-from streamfilt.errors import FileError, UsageError
-from streamfilt.formats.byte_io import pieces, scratch_file, whole
-from streamfilt.formats.interfaces import Destination
+from streamfilt.errors import FileError
 
 _UNFINISHED = re.compile(r"\.streamfilt-[0-9a-f]{8}-[0-9]+\.part")
 _CREATE = os.O_RDWR | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
@@ -30,107 +28,7 @@ class WritePolicy(NamedTuple):
     overwrite: bool = False
     in_place: bool = False
     allow_damaged: bool = False
-
-
-class Target:
-    """A job's output, checked on creation: `open` it, write, `complete` and `publish`."""
-
-    def __init__(
-        self,
-        target: str | IO[bytes],
-        source_status: os.stat_result | None,
-        policy: WritePolicy,
-        *,
-        streaming: bool,
-    ) -> None:
-        self._target = target
-        self._overwrite = policy.overwrite or policy.in_place
-        self._staged: StagedFile | None = None
-        self._scratch: IO[bytes] | None = None
-        self._status = status = (
-            _path_status(target) if isinstance(target, str) else status_of(target)
-        )
-        regular = status is not None and stat.S_ISREG(status.st_mode)
-        is_device = status is not None and not regular
-        self.is_stream = is_device if isinstance(target, str) else streaming
-
-        same = bool(status and source_status and os.path.samestat(status, source_status))
-        if policy.in_place and not (same and regular):
-            raise UsageError("in_place needs a regular file as both the source and the target")
-        if same and regular and not policy.in_place:
-            raise FileError("the output is the input itself; name another, or use --in-place")
-        if isinstance(target, str) and regular and not self._overwrite:
-            raise exists_error(target)
-
-    def open(self, resources: ExitStack) -> Destination:
-        target = self._target
-        if isinstance(target, str) and not self.is_stream:
-            # Replace the file that a symbolic link points to, not the link.
-            if self._overwrite and os.path.islink(target):
-                target = os.path.realpath(target)
-            staged = StagedFile(target, overwrite=self._overwrite, replaces=self._status)
-            self._staged = resources.enter_context(staged)
-            return Destination(staged.file, True, staged.folder)
-        if not self.is_stream:
-            self._scratch = resources.enter_context(scratch_file(None))
-            return Destination(self._scratch, True, None)
-        if isinstance(target, str):
-            flags = os.O_WRONLY | getattr(os, "O_NOCTTY", 0) | getattr(os, "O_BINARY", 0)
-            target = resources.enter_context(FileIO(os.open(target, flags), "w"))
-        if target.isatty():
-            raise UsageError("audio is not written to a terminal; redirect it, or name a file")
-        return Destination(target, self._can_rewrite(target), None)
-
-    def complete(self, times_of: os.stat_result | None) -> str | None:
-        """Do all but the rename, and return the hidden path if the target is a named file."""
-        if self._staged is None:
-            return None
-        self._staged.complete(times_of)
-        return self._staged.path
-
-    def publish(self) -> None:
-        if self._staged is not None:
-            self._staged.publish()
-        elif self._scratch is not None and not isinstance(self._target, str):
-            result = whole(self._scratch)
-            for piece in pieces(result, 0, result.size):
-                while piece:  # A raw file may take only a part, and some classes return no count.
-                    piece = piece[self._target.write(piece) or len(piece) :]
-            if hasattr(self._target, "flush"):
-                self._target.flush()
-
-    def _can_rewrite(self, file: IO[bytes]) -> bool:
-        """Whether the header can be corrected. After `>>`, every write lands at the end."""
-        if self._status is None:
-            return file.seekable()
-        if sys.platform == "win32" or not stat.S_ISREG(self._status.st_mode):
-            return False
-        import fcntl
-
-        return not fcntl.fcntl(file.fileno(), fcntl.F_GETFL) & os.O_APPEND
-
-
-def status_of(file: IO[bytes]) -> os.stat_result | None:
-    """Return the file's status, or None if it has no descriptor, like a `BytesIO`."""
-    try:
-        return os.fstat(file.fileno())
-    except (AttributeError, OSError):
-        return None
-
-
-def _path_status(path: str) -> os.stat_result | None:
-    if not os.path.basename(path):
-        raise FileError(f"the output '{path}' names no file; add a file name")
-    try:
-        status = os.stat(path)
-    except FileNotFoundError:
-        return None
-    except ValueError as problem:
-        raise FileError(f"the output is not a file name: {problem}") from None
-    if stat.S_ISDIR(status.st_mode) or stat.S_ISBLK(status.st_mode):
-        kind = "folder" if stat.S_ISDIR(status.st_mode) else "disk"
-        raise FileError(f"the output {path} is a {kind}; name a file")
-    return status
+    stall_s: float = 0  # A damaged source that changed more recently may be a stalled copy.
 
 
 def is_leftover(name: str) -> bool:
@@ -216,7 +114,7 @@ class StagedFile:
         if self._overwrite:
             os.replace(self.path, self._target)
         else:
-            _rename_if_free(self.path, self._target)
+            rename_if_free(self.path, self._target)
         self._path = None
         self.file.close()
 
@@ -308,7 +206,7 @@ else:
             os.fchmod(descriptor, stat.S_IMODE(status.st_mode))
 
 
-def _rename_if_free(path: str, target: str) -> None:
+def rename_if_free(path: str, target: str) -> None:
     """Unlike a rename, a link fails if the target has appeared meanwhile."""
     try:
         os.link(path, target)

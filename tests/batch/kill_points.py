@@ -13,7 +13,8 @@ import sys
 import threading
 from itertools import count
 
-import streamfilt.batch.ledger.planners  # noqa: F401  Imported once here, and not in each child.
+import streamfilt.batch.ledger.in_place
+import streamfilt.batch.ledger.outputs  # noqa: F401  Imported once here, and not in each child.
 from streamfilt.batch.pipeline import run_pipeline
 
 CALLS = {"commit", "fsync", "link", "rename", "replace", "unlink", "utime"}

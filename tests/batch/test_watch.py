@@ -11,6 +11,7 @@ import pytest
 
 from streamfilt.batch import watch
 from streamfilt.batch.runner import Runner
+from streamfilt.files.staging import WritePolicy
 from tests.batch.folders import assert_filtered, names, record, samples, write_pipeline, written_by
 
 TO_OUT = {"from": "in", "to": "out"}
@@ -42,7 +43,7 @@ def watching(monkeypatch):
         monkeypatch.setattr(watch, "_events", events)
         callbacks = {"on_report": seen.reports.append, "on_warning": seen.warnings.append}
         with pytest.raises(Finished):
-            watch.watch_pipeline("pipeline.json", Runner(ledger="ledger", **callbacks), print)
+            watch.watch_pipeline("pipeline.json", WritePolicy(), Runner(ledger="ledger", **callbacks), print)
 
     os.mkdir("in")
     return run

@@ -1,131 +1,129 @@
-"""The ledger: an SQLite file that records what was written, so that a rerun does only what changed.
+"""The ledger's SQLite file: its tables, its lock, and its checks for damage.
 
 Everything is committed before the file that it describes gets its name, so a run can be killed at
-any point:
-
-- An output is *claimed* first, with the modification time that it will be given (`OutputGuard`),
-  and recorded when it is done. A file that has the time of an open claim is ours.
-- A file filtered in place is known by its content, so it can be renamed, moved or retagged. The
-  fingerprint of the new content is committed before it replaces the original.
-
-The ledger is user data. Changing the tables, or anything that `fingerprints` computes, needs a new
-`VERSION` and code that reads the old one.
+any point. The ledger is user data: changing the tables, or anything that `fingerprints` computes,
+needs a new `VERSION` and code that reads the old one.
 """
 
+import json
 import os
 import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
-from streamfilt.batch.ledger.fingerprints import (
-    content_fingerprints,
-    digest,
-    inode_text,
-    sample_digest,
-    stamp_text,
-    status_fingerprint,
-    status_text,
-)
-from streamfilt.batch.listing import Task, identity, relative_path
-from streamfilt.batch.steps import OutputGuard, Stamp, stamp_of
-from streamfilt.errors import FileError, StreamfiltError
+from streamfilt.batch.ledger import version1
+from streamfilt.batch.listing import Task, identity
+from streamfilt.batch.steps import NO_AUDIO_REASON, no_audio_report
+from streamfilt.config import Config, parse_config
+from streamfilt.errors import ConfigError, FileError, StreamfiltError
+from streamfilt.files.report import Report
 from streamfilt.files.staging import StagedFile
+from streamfilt.files.status import state_of
+from streamfilt.formats.byte_io import write_all
+from streamfilt.formats.registry import suffix_of
 
-VERSION = 1
+VERSION = 2
+SUFFIX = ".ledger"
 _APPLICATION_ID = 0x5346_4C47  # "SFLG"
-_SCHEMA = f"""
-PRAGMA application_id = {_APPLICATION_ID};
+_NEW_TABLES = f"""
 PRAGMA user_version = {VERSION};
 CREATE TABLE outputs (
-    target BLOB PRIMARY KEY,      -- The path, with "/" between names.
-    settings TEXT NOT NULL,       -- Digest of the settings that differ from their defaults.
-    context TEXT NOT NULL,        -- Digest of the other files that the output depends on.
-    source_stamp TEXT NOT NULL,   -- "size:mtime_ns"
-    source_inode TEXT NOT NULL,   -- "inode:ctime_ns"
-    source_sample TEXT NOT NULL,  -- Digest of the source's start, middle and end.
-    own_gain REAL,                -- With a common gain: what this file needs,
-    gain REAL,                    -- and what was applied.
-    stamp TEXT,                   -- "size:mtime_ns" of the last output known to be ours, or "none".
-    claim TEXT                    -- The mtime_ns of an output that may not be written yet.
+    target BLOB PRIMARY KEY,       -- The path, with "/" between names.
+    settings TEXT NOT NULL,        -- Digest of the settings that differ from their defaults.
+    context TEXT NOT NULL,         -- Digest of the other files that the output depends on.
+    own_gain REAL,                 -- With a common gain: what this file needs,
+    gain REAL,                     -- and what was applied.
+    source_state TEXT NOT NULL,    -- "size:mtime_ns:inode:ctime_ns"
+    source_sample TEXT NOT NULL,   -- Digest of the source's start, middle and end,
+    source_digest TEXT NOT NULL,   -- and of all its bytes.
+    source_audio TEXT NOT NULL,    -- "bytes:digest" of each track's samples.
+    source_lineage TEXT NOT NULL,  -- The source's lineage, if an earlier job wrote it.
+    state TEXT NOT NULL,           -- The same for the output.
+    size INTEGER NOT NULL,
+    digest TEXT NOT NULL,
+    lineage TEXT NOT NULL,         -- Changes when an earlier output at this path was lost.
+    removed_digest TEXT NOT NULL,  -- Of the file that --removed wrote.
+    result TEXT NOT NULL           -- JSON: the version, the config's id, the length and levels.
 ) WITHOUT ROWID;
+CREATE INDEX outputs_by_size ON outputs (size, digest);
+CREATE TABLE claims (              -- Outputs that may not be written yet.
+    target BLOB PRIMARY KEY,
+    mtime_ns TEXT NOT NULL,
+    source_state TEXT NOT NULL,
+    source_sample TEXT NOT NULL,
+    source_lineage TEXT NOT NULL,
+    lineage TEXT NOT NULL
+) WITHOUT ROWID;
+CREATE TABLE configs (id INTEGER PRIMARY KEY, config TEXT NOT NULL UNIQUE);
+CREATE TABLE no_audio (source TEXT PRIMARY KEY, why TEXT NOT NULL) WITHOUT ROWID;
+"""
+_SCHEMA = f"""
+PRAGMA application_id = {_APPLICATION_ID};
+{_NEW_TABLES}
 CREATE TABLE in_place (
-    fingerprint TEXT NOT NULL,    -- "audio:", "bytes:" or "status:", and a digest.
+    fingerprint TEXT NOT NULL,     -- "audio:", "opening:", "bytes:" or "state:", and a digest.
     settings TEXT NOT NULL,
-    gain REAL
+    gain REAL,
+    result TEXT                    -- NULL if version 1 wrote the row.
 );
 -- The integrity check compares an index with its table, which detects damage to either.
 CREATE UNIQUE INDEX in_place_fingerprints ON in_place (fingerprint);
 """
+_MIGRATION = f"""
+BEGIN;
+ALTER TABLE outputs RENAME TO outputs_v1;
+CREATE INDEX outputs_v1_by_stamp ON outputs_v1 (stamp);
+ALTER TABLE in_place ADD COLUMN result TEXT;
+{_NEW_TABLES}
+COMMIT;
+"""
+_RESULT_FIELDS = (
+    *("version", "frames", "sample_rate", "channels", "encoding", "gain", "flags", "notes"),
+    *("peak_in", "rms_in", "peak_out", "rms_out"),
+)
 _COMMIT_INTERVAL_S = 1.0
-_NO_OUTPUT = "none"  # The stamp for a source that has no audio track.
-
-
-class Recipe(NamedTuple):
-    """What an output depends on, apart from its source."""
-
-    settings: str
-    context: str = ""
-    gain: float | None = None
-
-
-class Standing(NamedTuple):
-    """How an output stands against the ledger."""
-
-    change: str | None  # Why it must be written, or None if it is up to date.
-    foreign: bool = False  # The file that has its name is not the one that we wrote.
-    maybe_ours: bool = False  # A foreign file may be a copy of ours, which only its bytes can tell.
-    own_gain: float | None = None
-    has_audio: bool = True
-
-
-class _Row(NamedTuple):
-    settings: str
-    context: str
-    source_stamp: str
-    source_inode: str
-    source_sample: str
-    own_gain: float | None
-    gain: float | None
-    stamp: str | None
-    claim: str | None
-
-
-class Filtered(NamedTuple):
-    """How a file was filtered in place."""
-
-    settings: str
-    gain: float | None
 
 
 @contextmanager
-def open_ledger(path: str, *, dry_run: bool = False) -> Iterator["Ledger"]:
-    """Open and lock a ledger, which is created if it is missing. A dry run changes nothing."""
-    with _ledger_errors(path):
-        if os.path.lexists(path):
-            database = _connect(path)
-        elif dry_run:
-            database = _connect(":memory:")
-            database.executescript(_SCHEMA)
-        else:
-            _create(path)
-            database = _connect(path)
-    with closing(database):
+def open_ledger(path: str, *, dry_run: bool = False) -> Iterator["Database"]:
+    """Open and lock a ledger, which is created if it is missing. A dry run works on a copy."""
+    with ExitStack() as resources:
         with _ledger_errors(path):
-            _lock_and_check(database, path)
-        ledger = Ledger(database, path, dry_run=dry_run)
+            exists = os.path.lexists(path) and not version1.was_cut_short_when_new(path)
+            if not (exists or dry_run):
+                _create(path)
+            if exists or not dry_run:
+                # SQLite's default locks fail on SMB shares. This one lock works there too.
+                connection = _connect(path, "" if os.name == "nt" else "vfs=unix-excl")
+                _lock_and_check(resources.enter_context(closing(connection)), path)
+            if dry_run:
+                copy = sqlite3.connect("", check_same_thread=False)  # A temporary database.
+                resources.callback(copy.close)
+                connection.backup(copy) if exists else copy.executescript(_SCHEMA)
+                connection = copy
+            if _pragma(connection, "user_version") == 1:
+                connection.executescript(_MIGRATION)
+        database = Database(connection, path, is_dry_run=dry_run)
         try:
-            yield ledger
+            yield database
         finally:
-            ledger.commit()
+            database.commit()
 
 
-def _connect(path: str) -> sqlite3.Connection:
-    name = path if path == ":memory:" else os.path.abspath(path)
-    return sqlite3.connect(name, timeout=0.2, check_same_thread=False)
+def _connect(path: str, options: str) -> sqlite3.Connection:
+    uri = Path(os.path.abspath(path)).as_uri()
+    if not uri.startswith("file:///"):  # SQLite wants a Windows share's host in the path.
+        uri = uri.replace("file://", "file:////", 1)
+    return sqlite3.connect(f"{uri}?{options}", timeout=0.2, check_same_thread=False, uri=True)
+
+
+def _pragma(connection: sqlite3.Connection, text: str) -> Any:
+    return connection.execute(f"PRAGMA {text}").fetchone()[0]
 
 
 def _create(path: str) -> None:
@@ -133,14 +131,15 @@ def _create(path: str) -> None:
     import tempfile
 
     with tempfile.TemporaryDirectory() as folder:
-        template = os.path.join(folder, "ledger")
-        with closing(sqlite3.connect(template)) as database:
-            database.executescript("PRAGMA synchronous = OFF;" + _SCHEMA)
-        with open(template, "rb") as file:
-            data = file.read()
+        template = Path(folder, "ledger")
+        with closing(sqlite3.connect(template)) as connection:
+            connection.executescript(f"PRAGMA synchronous = OFF; BEGIN; {_SCHEMA} COMMIT;")
+        data = template.read_bytes()
     with StagedFile(path, overwrite=False, replaces=None) as staged:
-        staged.file.write(data)
+        write_all(staged.file, data)
         os.fsync(staged.file.fileno())
+        if version1.was_cut_short_when_new(path):
+            os.unlink(path)
         if not os.path.lexists(path):  # Another run may have been faster.
             with suppress(FileNotFoundError):
                 os.unlink(path + "-journal")  # SQLite would apply a deleted ledger's journal.
@@ -148,26 +147,22 @@ def _create(path: str) -> None:
                 staged.publish()
 
 
-def _lock_and_check(database: sqlite3.Connection, path: str) -> None:
-    def pragma(text: str) -> Any:
-        return database.execute(f"PRAGMA {text}").fetchone()[0]
-
-    if path != ":memory:" and os.path.exists(path) and not os.path.getsize(path):
+def _lock_and_check(connection: sqlite3.Connection, path: str) -> None:
+    if os.path.exists(path) and not os.path.getsize(path):
         raise sqlite3.DatabaseError("it is empty")
-    database.execute("BEGIN EXCLUSIVE")
-    pragma("locking_mode = EXCLUSIVE")  # The lock now lasts until the connection closes.
-    if pragma("application_id") != _APPLICATION_ID:
+    connection.execute("BEGIN EXCLUSIVE")
+    _pragma(connection, "locking_mode = EXCLUSIVE")  # The lock now lasts until it is closed.
+    if _pragma(connection, "application_id") != _APPLICATION_ID:
         raise sqlite3.DatabaseError("it is not a streamfilt ledger")
-    if (version := pragma("user_version")) != VERSION:
+    if (version := _pragma(connection, "user_version")) not in (1, VERSION):
         raise FileError(
-            f"the ledger {path} has format version {version}, and this streamfilt reads version "
-            f"{VERSION}; upgrade streamfilt"
+            f"the ledger {path} has format version {version}, and this streamfilt reads versions "
+            f"up to {VERSION}; upgrade streamfilt"
         )
-    if pragma("integrity_check(1)") != "ok":
+    if _pragma(connection, "integrity_check(1)") != "ok":
         raise sqlite3.DatabaseError("its integrity check failed")
-    database.execute(f"SELECT target, {', '.join(_Row._fields)} FROM outputs LIMIT 0")
-    database.execute("SELECT fingerprint, settings, gain FROM in_place LIMIT 0")
-    database.rollback()
+    connection.execute("SELECT fingerprint, settings, gain FROM in_place LIMIT 0")
+    connection.rollback()
 
 
 _ACCESS_ERRORS = (
@@ -202,31 +197,32 @@ def _ledger_error(path: str, problem: Exception) -> StreamfiltError:
     )
 
 
-class Ledger:
-    """An open ledger, which several threads may use."""
+class Database:
+    """An open ledger file, which several threads may use."""
 
-    def __init__(self, database: sqlite3.Connection, path: str, *, dry_run: bool) -> None:
-        self._database = database
-        self._path = path
-        self._dry_run = dry_run
-        self._folder = os.path.dirname(os.path.realpath(path))
+    def __init__(self, connection: sqlite3.Connection, path: str, *, is_dry_run: bool) -> None:
+        self.path = path
+        self.is_dry_run = is_dry_run
+        self._connection = connection
+        self._opened_path = os.path.abspath(path)
         self._identity = identity(path)
         self._lock = threading.Lock()
         self._committed_at = time.monotonic()
-        self._folder_key = lru_cache(maxsize=64)(self._key_of_folder)
+        self._id_of = lru_cache(maxsize=64)(self._store_config)
+        self._config_at = lru_cache(maxsize=64)(self._load_config)
 
     @property
     def is_detached(self) -> bool:
         """Whether the file has lost its name, so that no later run would read what is saved."""
-        return identity(self._path) != self._identity
+        return identity(self._opened_path) != self._identity
 
     def commit(self) -> None:
-        with self._lock, _ledger_errors(self._path):
-            self._database.commit()
+        with self._lock, _ledger_errors(self.path):
+            self._connection.commit()
             self._committed_at = time.monotonic()
-        if not self._dry_run and self.is_detached:
+        if not self.is_dry_run and self.is_detached:
             raise FileError(
-                f"the ledger {self._path} was moved, deleted or replaced during the run; "
+                f"the ledger {self.path} was moved, deleted or replaced during the run; "
                 "put it back and run again"
             )
 
@@ -235,157 +231,84 @@ class Ledger:
         if time.monotonic() > self._committed_at + _COMMIT_INTERVAL_S:
             self.commit()
 
-    def _execute(self, statement: str, *values: object) -> Any:
+    def execute(self, statement: str, *values: object) -> Any:
+        """Return the first row, or None."""
         try:
             with self._lock:
-                return self._database.execute(statement, values).fetchone()
+                return self._connection.execute(statement, values).fetchone()
         except sqlite3.Error as problem:
-            raise _ledger_error(self._path, problem) from problem
+            self._id_of.cache_clear()  # SQLite may have undone the transaction.
+            raise _ledger_error(self.path, problem) from problem
 
-    def _write(self, statement: str, *values: object) -> None:
-        if not self._dry_run:
-            self._execute(statement, *values)
+    def has_rows(self, table: str) -> bool:
+        exists = self.execute("SELECT 1 FROM sqlite_master WHERE name = ?", table)
+        return bool(exists and self.execute(f"SELECT 1 FROM {table} LIMIT 1"))
 
-    # Outputs in another folder
-
-    def compare(self, task: Task, recipe: Recipe, *, source_is_due: bool = False) -> Standing:
-        """Find what changed since an output was written. Raises `OSError` for a missing source.
-
-        `source_is_due` says that an earlier job of a dry run would write the source.
-        """
-        source = None if source_is_due else os.stat(task.source)
-        row, stamp = self._row(task.target), stamp_of(task.target)
-        if row is None:
-            return Standing("new", foreign=os.path.lexists(task.target))
-        row = self._resolve_claim(task, row, stamp)
-        if row.claim is not None:
-            change = "not finished last time"
-        elif row.settings != recipe.settings:
-            change = "the settings changed"
-        elif source is None or not self._is_same_source(task.source, source, row):
-            change = "the source changed"
-        elif row.context != self._context(task, recipe):
-            change = "a file that it depends on changed"
-        else:
-            change = None
-        own_gain = None if change else row.own_gain
-        if not change and row.stamp == _NO_OUTPUT:
-            return Standing(None, own_gain=own_gain, has_audio=False)
-        if not change and (stamp is None or not stamp.size_bytes):
-            change = "the output is missing"
-        if not change and recipe.gain not in (None, row.gain):
-            change = "the common gain changed"
-        if stamp is None or _is_ours(stamp, row):
-            return Standing(change, own_gain=own_gain)
-        same_size = (row.stamp or "").startswith(f"{stamp.size_bytes}:")
-        return Standing(change, True, same_size or row.claim is not None, own_gain)
-
-    def claim(
-        self, task: Task, recipe: Recipe, own_gain: float | None, *, keep_times: bool
-    ) -> OutputGuard:
-        """Announce an output, and return the guard for its job. `commit` before the job runs."""
-        row, stamp = self._row(task.target), stamp_of(task.target)
-        ours = stamp if row and stamp and _is_ours(stamp, row) else None
-        guard = OutputGuard.for_source(task.source, keep_times=keep_times, replaces=ours)
+    def siblings(self) -> list[str]:
+        """Return the other ledgers in this one's folder."""
+        folder, own = os.path.dirname(self.path), identity(self.path)
         try:
-            status = os.stat(task.source)
-            source = status_text(status), inode_text(status), sample_digest(task.source)
+            names = sorted(os.listdir(folder or os.curdir))
         except OSError:
-            source = "", "", ""  # The job reports the error.
-        known = stamp_text(ours) if ours else row and row.stamp
-        self._write(
-            "REPLACE INTO outputs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            self._key(task.target),
-            *(recipe.settings, self._context(task, recipe), *source, own_gain, recipe.gain),
-            *(known, str(guard.mtime_ns)),
-        )
-        return guard
+            return []
+        suffixes = SUFFIX, suffix_of(self.path) or SUFFIX
+        paths = (os.path.join(folder, name) for name in names if suffix_of(name) in suffixes)
+        return [path for path in paths if identity(path) != own and _is_ledger(path)]
 
-    def record(self, target: str, stamp: Stamp | None) -> None:
-        """Close the claim on an output. It has no stamp if its source has no audio track."""
-        statement = "UPDATE outputs SET stamp = ?, claim = NULL WHERE target = ?"
-        self._write(
-            statement, _NO_OUTPUT if stamp is None else stamp_text(stamp), self._key(target)
-        )
+    def result_of(self, report: Report) -> str:
+        """Return what a later run needs to report this file again."""
+        values = (getattr(report, name) for name in _RESULT_FIELDS)
+        return json.dumps([report.config and self._id_of(report.config), *values])
 
-    def _resolve_claim(self, task: Task, row: _Row, stamp: Stamp | None) -> _Row:
-        """Record an output that was written just before its run was killed."""
-        if stamp is None or row.claim != str(stamp.mtime_ns) or stamp_text(stamp) == row.stamp:
-            return row
-        if not OutputGuard(stamp.mtime_ns).wrote(task.source, task.target):
-            return row
-        self.record(task.target, stamp)
-        return row._replace(stamp=stamp_text(stamp), claim=None)
+    def skipped(self, task: Task, reason: str, result: str | None) -> Report:
+        """Return the report of a finished file, from its `result_of`."""
+        report = Report(task.source, task.target, skipped=True, reason=reason)
+        if not result:
+            return report
+        config_id, *values = json.loads(result)
+        fields = dict(zip(_RESULT_FIELDS, values, strict=True))
+        fields |= {name: tuple(fields[name]) for name in ("flags", "notes")}
+        if config := config_id and self._config_at(config_id):
+            stages = config.stages[: -1 if fields["gain"] < 1 else None]
+            fields |= {"config": config, "stages": stages}
+        return report._replace(**fields)
 
-    def _is_same_source(self, path: str, status: os.stat_result, row: _Row) -> bool:
-        if status_text(status) != row.source_stamp:
-            return False
-        if row.source_inode.startswith(f"{status.st_ino}:"):
-            # The ctime shows an edit after which the modification time was restored.
-            return inode_text(status) == row.source_inode
-        # It was moved to another disk, or is another take from a recorder that has no clock.
-        return sample_digest(path) == row.source_sample
+    def note_no_audio(self, task: Task, report: Report) -> None:
+        if report.reason == NO_AUDIO_REASON:
+            why = report.error or report.warnings[0]
+            why = why.removeprefix(f"{task.source}: ").removeprefix("skipped, since it ")
+            self.execute("REPLACE INTO no_audio VALUES (?, ?)", _no_audio_key(task), why)
 
-    def _context(self, task: Task, recipe: Recipe) -> str:
-        """With `keep_times`, an earlier job can rewrite a source and leave its stamp unchanged."""
-        earlier = self._row(task.source)
-        if earlier is None:
-            return recipe.context
-        return digest([recipe.context, earlier.settings, earlier.context, earlier.gain])
+    def find_no_audio(self, task: Task) -> Report | None:
+        """Return the report of a source that had no audio last time, and is unchanged."""
+        found = self.execute("SELECT why FROM no_audio WHERE source = ?", _no_audio_key(task))
+        return no_audio_report(task, found[0]) if found else None
 
-    def _row(self, path: str) -> _Row | None:
-        values = self._execute("SELECT * FROM outputs WHERE target = ?", self._key(path))
-        return None if values is None else _Row(*values[1:])
+    def _store_config(self, config: Config) -> int:
+        text = json.dumps(config.to_data(), sort_keys=True)
+        self.execute("INSERT OR IGNORE INTO configs (config) VALUES (?)", text)
+        return int(self.execute("SELECT id FROM configs WHERE config = ?", text)[0])
 
-    def _key(self, path: str) -> bytes:
-        folder, name = os.path.split(path)
-        return self._folder_key(folder) + os.fsencode(name)
-
-    def _key_of_folder(self, folder: str) -> bytes:
-        """Paths are relative to the ledger, unless they share only the root with it."""
-        real = os.path.realpath(folder)
-        if real.split(os.sep)[:2] == self._folder.split(os.sep)[:2]:
-            real = relative_path(real, self._folder)
-        return os.fsencode(os.path.join(real, "").replace(os.sep, "/"))
-
-    # Files filtered in place
-
-    @property
-    def has_filtered_in_place(self) -> bool:
-        return self._execute("SELECT 1 FROM in_place LIMIT 1") is not None
-
-    def find_unchanged(self, path: str, *, keep_times: bool) -> Filtered | None:
-        """Look a file up by its status. This is fast, but misses a file that was moved."""
-        return self._find(status_fingerprint(path, keep_times))
-
-    def find_content(self, path: str, *, keep_times: bool) -> Filtered | None:
-        """Look a file up by reading all of it."""
-        status = status_fingerprint(path, keep_times)
-        for fingerprint in content_fingerprints(path, path):
-            if found := self._find(fingerprint):
-                self._remember(status, found)
-                return found
+    def _load_config(self, number: int) -> Config | None:
+        found = self.execute("SELECT config FROM configs WHERE id = ?", number)
+        with suppress(ConfigError):  # A later release may have stored a key that is unknown here.
+            return parse_config(json.loads(found[0])) if found else None
         return None
 
-    def remember_content(self, staged: str, target: str, how: Filtered) -> None:
-        """Commit the fingerprints of a file that is about to replace its original."""
-        for fingerprint in content_fingerprints(staged, target):
-            self._remember(fingerprint, how)
-        self.commit()
 
-    def remember_status(self, path: str, how: Filtered, *, keep_times: bool) -> None:
-        with suppress(OSError):
-            self._remember(status_fingerprint(path, keep_times), how)
-
-    def _find(self, fingerprint: str) -> Filtered | None:
-        statement = "SELECT settings, gain FROM in_place WHERE fingerprint = ?"
-        values = self._execute(statement, fingerprint)
-        return None if values is None else Filtered(*values)
-
-    def _remember(self, fingerprint: str, how: Filtered) -> None:
-        self._write("REPLACE INTO in_place VALUES (?, ?, ?)", fingerprint, *how)
+def read_sibling(path: str, statement: str, *values: object) -> Any:
+    """Return the first row from another ledger, without its lock, which its own run may hold."""
+    with _ledger_errors(path), closing(_connect(path, "immutable=1")) as connection:
+        return connection.execute(statement, values).fetchone()
 
 
-def _is_ours(stamp: Stamp, row: _Row) -> bool:
-    """An empty file holds nothing to lose, and is what a power cut leaves of a new output."""
-    return stamp_text(stamp) == row.stamp or not stamp.size_bytes
+def _is_ledger(path: str) -> bool:
+    with suppress(FileError):
+        return os.path.isfile(path) and read_sibling(path, "PRAGMA application_id") == (
+            _APPLICATION_ID,
+        )
+    return False
+
+
+def _no_audio_key(task: Task) -> str:
+    return f"{state_of(task.source)}:{ascii(suffix_of(task.target))}"

@@ -4,31 +4,61 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
 
 import numpy as np
+from xxhash import xxh3_128
 
-from streamfilt.batch.steps import Stamp
-from streamfilt.formats.reading import open_audio
+from streamfilt.batch.options import Batch
+from streamfilt.files.status import state_of
+from streamfilt.formats.byte_io import FileBytes, open_input
+from streamfilt.formats.interfaces import Reader, Source, Warnings, decoded_blocks
+from streamfilt.formats.registry import open_sources
 
 _SAMPLE_BYTES = 4096
+_READ_BYTES = 1 << 17  # Small enough to be hashed from the processor's cache.
 _BLOCK_FRAMES = 1 << 14
 _HASHED_FRAME_STRIDE = 16
+_OPENING_SAMPLES = 128
+_COARSE_NS = 10_000_000
 
 
 def digest(data: object) -> str:
     return _hex(json.dumps(data, sort_keys=True).encode())
 
 
-def stamp_text(stamp: Stamp) -> str:
-    return f"{stamp.size_bytes}:{stamp.mtime_ns}"  # As text, since SQLite's integers can overflow.
+def settings_digest(batch: Batch, **switches: bool) -> str:
+    """Return the digest of the settings that shape a batch's outputs.
+
+    Defaults are left out, so that a key added in a later release does not change it.
+    """
+    data = batch.config.to_data(defaults=False)
+    output = data.pop("output", {})
+    data.pop("live", None)
+    if not batch.config.automation:
+        data.pop("fade_ms", None)
+    if batch.policy.in_place:
+        # Changing these lets refused files through, which is no news for the finished ones.
+        output = {key: output[key] for key in output.keys() - {"on_clip", "clip_in_place"}}
+    switches["loop"] = batch.loop
+    return digest([data, output, sorted(name for name, on in switches.items() if on)])
 
 
-def status_text(status: os.stat_result) -> str:
-    return stamp_text(Stamp(status.st_size, status.st_mtime_ns))
+def quick_state(path: str) -> str:
+    """Return the shortcut for "this file has not changed", or "" if the file is missing.
+
+    FAT has no time of change, and a recorder with no clock gives every take the same time. A
+    sample of the content is added there.
+    """
+    state = state_of(path)
+    if state and int(state.rpartition(":")[2]) % _COARSE_NS == 0 and os.path.isfile(path):
+        return f"{state}:{sample_digest(path)}"
+    return state
 
 
-def inode_text(status: os.stat_result) -> str:
-    return f"{status.st_ino}:{status.st_ctime_ns}"
+def size_in(state: str) -> int:
+    return int(state.partition(":")[0] or 0)
 
 
 def sample_digest(path: str) -> str:
@@ -42,41 +72,107 @@ def sample_digest(path: str) -> str:
     return _hex(sample)
 
 
-def describe_file(path: str) -> str:
-    """Return text that changes when a file does, and not when it is moved."""
-    try:
-        return f"{status_text(os.stat(path))}:{sample_digest(path)}"
-    except OSError:
-        return ""
+def file_digest(path: str, size_bytes: int = 1 << 62) -> str:
+    """Return the digest of a file, or of its first bytes."""
+    hashed, buffer = xxh3_128(), np.empty(_READ_BYTES, np.uint8).data
+    with open(path, "rb", buffering=0) as file:
+        while size_bytes and (count := file.readinto(buffer[:size_bytes])):
+            hashed.update(buffer[:count])
+            size_bytes -= count
+    return hashed.hexdigest()
 
 
-def status_fingerprint(path: str, keep_times: bool) -> str:
-    status = os.stat(path)
-    # On FAT, a file whose times were kept can have the same status as its original.
-    sample = sample_digest(path) if keep_times else ""
-    return "status:" + _hex(f"{status_text(status)}:{inode_text(status)}:{sample}".encode())
+class HashingReader:
+    """Hashes a track's stored samples as a job reads them, into a `fingerprint`.
+
+    `has_earlier` then says whether the track begins with all of the audio that had the
+    fingerprint `earlier`, as it does after it grew or was retagged.
+    """
+
+    def __init__(self, source: Source, earlier: str = "") -> None:
+        self.format = source.samples.format
+        self.fingerprint = ""
+        self.has_earlier = False
+        self._samples: Reader = source.samples
+        self._earlier = earlier
+        self._earlier_bytes = size_in(earlier)
+        self._shape = f"{source.sample_rate}:{source.channels}:{self.format.width}".encode()
+        self._hashed, self._done_bytes = xxh3_128(self._shape), 0
+
+    def read(self, buffer: memoryview) -> int:
+        count = self._samples.read(buffer)
+        if not self.fingerprint:
+            data, missing = buffer[:count], self._earlier_bytes - self._done_bytes
+            if self._earlier and 0 <= missing <= count:
+                self._hashed.update(data[:missing])
+                self.has_earlier = self._earlier.endswith(self._hashed.hexdigest())
+                data = data[missing:]
+            self._hashed.update(data)
+            self._done_bytes += count
+            if not count:
+                self.fingerprint = f"{self._done_bytes}:{self._hashed.hexdigest()}"
+        return count
+
+    def rewind(self) -> None:
+        self._samples.rewind()
+        self._hashed, self._done_bytes = xxh3_128(self._shape), 0
 
 
-def content_fingerprints(path: str, name: str) -> Iterator[str]:
-    """The audio's fingerprint survives new tags, and that of the bytes a new decoder."""
-    if not name.lower().endswith(".wav"):
-        with open(path, "rb") as file:
-            yield "bytes:" + hashlib.file_digest(file, "sha256").hexdigest()[:32]
-    yield "audio:" + _audio_digest(path)
+def stored_audio_fingerprints(path: str) -> Iterator[str]:
+    """Yield what a `HashingReader` would give for each track."""
+    buffer = np.empty(1 << 20, np.uint8).data
+    with _open_tracks(path) as tracks:
+        for track in tracks:
+            reader = HashingReader(track)
+            frame_bytes = track.channels * reader.format.width
+            while reader.read(buffer[: len(buffer) - len(buffer) % frame_bytes]):
+                pass
+            yield reader.fingerprint
 
 
-def _audio_digest(path: str) -> str:
+def bytes_fingerprint(path: str) -> str:
+    with open(path, "rb") as file:
+        return "bytes:" + hashlib.file_digest(file, "sha256").hexdigest()[:32]
+
+
+class TrackFingerprint(NamedTuple):
+    """Of decoded audio, so it survives new tags and a lossless conversion."""
+
+    whole: str
+    opening: str  # Of its first sound, or "" for a track that is all but silent.
+
+
+def track_fingerprints(path: str) -> list[TrackFingerprint]:
+    with _open_tracks(path) as tracks:
+        return [_track_fingerprint(track) for track in tracks]
+
+
+def _track_fingerprint(track: Source) -> TrackFingerprint:
     """Hashing every frame is slower than filtering it, so most go only into a checksum."""
     hashed, checksum, frames = hashlib.sha256(), 0, 0
-    with open_audio(path) as audio:
-        for block in audio.blocks(_BLOCK_FRAMES):
-            kept = block[-frames % _HASHED_FRAME_STRIDE :: _HASHED_FRAME_STRIDE]
-            hashed.update(kept.astype("<f8").tobytes())
-            checksum = (checksum + int(block.view(np.uint64).sum())) % 2**64
-            frames += len(block)
-            del block, kept  # The next block reuses their memory, which avoids page faults.
-        hashed.update(f"{audio.sample_rate}:{audio.channels}:{frames}:{checksum}".encode())
-    return hashed.hexdigest()[:32]
+    # A filter can leave the last bits as they were, so those do not show that it was applied.
+    floor, opening, wanted = 2.0 ** (3 - min(track.bits, 24)), [], _OPENING_SAMPLES
+    for block in decoded_blocks(track, _BLOCK_FRAMES):
+        kept = block[-frames % _HASHED_FRAME_STRIDE :: _HASHED_FRAME_STRIDE]
+        hashed.update(kept.astype("<f8").tobytes())
+        checksum = (checksum + int(block.view(np.uint64).sum())) % 2**64
+        if wanted:
+            samples = block[np.abs(block) > floor][:wanted]
+            opening.append(samples.astype("<f8").tobytes())
+            wanted -= len(samples)
+        frames += len(block)
+        del block, kept  # The next block reuses their memory, which avoids page faults.
+    hashed.update(f"{track.sample_rate}:{track.channels}:{frames}:{checksum}".encode())
+    return TrackFingerprint(
+        "audio:" + hashed.hexdigest()[:32], "" if wanted else "opening:" + _hex(b"".join(opening))
+    )
+
+
+@contextmanager
+def _open_tracks(path: str) -> Iterator[list[Source]]:
+    with ExitStack() as resources:
+        file, status = open_input(path, resources)
+        yield open_sources(FileBytes(file, status.st_size), Warnings(), resources)
 
 
 def _hex(data: bytes) -> str:

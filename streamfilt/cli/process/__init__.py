@@ -15,12 +15,12 @@ _TOPICS = {
     "Common options": "--output --cutoff --preset --config --in-place",
     "The filter": "--dehum --order --family --type --passband --stopband --passband-loss "
     "--stopband-attenuation --zero-phase",
-    "The output": "--format --encoding --bitrate --dither --on-clip --keep-times",
+    "The output": "--format --encoding --output-rate --bitrate --dither --on-clip --keep-times",
     "The edges of files": "--start --continuous --loop",
     "Existing files": "--overwrite --skip-existing --ledger --allow-damaged --dry-run",
     "Many files": "--files-from --copy-others --jobs --scheduler",
     "Raw samples": "--raw --rate --channels",
-    "Reports": "--json --plot --quiet --debug --help",
+    "Reports": "--report --removed --json --plot --quiet --debug --help",
 }
 
 
@@ -60,6 +60,12 @@ class _CommandWithTopics(click.Command):
     help="same (default), pcm8, pcm16, pcm24, pcm32, float32, float64.",
 )
 @click.option(
+    "--output-rate",
+    "sample_rate",
+    metavar="HZ",
+    help="Convert to this sample rate. Default: the input's, if the format can hold it.",
+)
+@click.option(
     "--bitrate", metavar="RATE", help="Of a lossy format, as in 128k. Default: the input's."
 )
 @click.option(
@@ -96,6 +102,14 @@ class _CommandWithTopics(click.Command):
 )
 @click.option("--rate", type=int, metavar="HZ", help="The sample rate of --raw.")
 @click.option("--channels", type=int, metavar="N", help="The channel count of --raw.")
+@click.option(
+    "--report", metavar="PAGE", help="Write an HTML page that shows and plays what was removed."
+)
+@click.option(
+    "--removed",
+    metavar="OUT",
+    help="Also write what the filter took out, as a file or a folder like the output.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each file.")
 @click.option("--plot", metavar="FILE", help="Draw the spectrum before and after, as PNG or SVG.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
@@ -120,13 +134,13 @@ def command(
     filter_flags.require()
     # A missing flag keeps the config's value.
     options["zero_phase"] = options["zero_phase"] or None
-    changes = take("start", "encoding", "bitrate", "dither", "on_clip", "zero_phase")
+    changes = take("start", "encoding", "sample_rate", "bitrate", "dither", "on_clip", "zero_phase")
     batch = Batch(
         inputs,
         output,
         override(filter_flags.load(), **changes),
         WritePolicy(**take("overwrite", "in_place", "allow_damaged")),
-        Selection(**take("format", "copy_others")),
+        Selection(**take("format", "copy_others", "removed")),
         **take("skip_existing", "keep_times", "continuous", "loop"),
     )
     with signals_as_ctrl_c():

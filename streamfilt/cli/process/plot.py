@@ -1,7 +1,7 @@
 """`streamfilt process --plot`: the spectrum before and after, over all the files of a run."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from streamfilt.analysis.spectrum import Spectrum
 from streamfilt.batch.listing import Listing, Task
@@ -26,11 +26,7 @@ class Comparison:
         self._failed: set[str] = set()
         self._before = Spectrum()
         self._after = Spectrum()
-        self._tasks: Iterable[Task] = (
-            Listing(batch.inputs, batch.output, lambda _: None, batch.selection)
-            if request.is_batch
-            else [Task(request.source, request.target, 1)]
-        )
+        self._tasks = Listing(batch.inputs, batch.output, lambda _: None, batch.selection)
         if self._in_place:  # Afterwards the originals are gone.
             self._each(lambda task: self._before.add(task.source))
 

@@ -23,6 +23,7 @@ class Arguments(NamedTuple):
     as_json: bool
     quiet: bool
     plot: str | None
+    report: str | None
     raw: str | None
     rate: int | None
     channels: int | None
@@ -33,12 +34,6 @@ class Arguments(NamedTuple):
         if len(self.batch.inputs) != 1 or self.files_from is not None or self.scheduler is not None:
             return True
         return os.path.isdir(self.source) or _is_pattern(self.source)
-
-    @property
-    def needs_runner(self) -> bool:
-        """Whether it takes more than one file's job."""
-        copies = self.batch.selection.copy_others
-        return self.is_batch or self.ledger is not None or self.dry_run or copies
 
     @property
     def is_streamed(self) -> bool:
@@ -52,12 +47,13 @@ class Arguments(NamedTuple):
     @property
     def target(self) -> str:
         """Where the only input goes."""
-        output, suffix = self.batch.output, self.batch.selection.suffix
-        if output is None:
-            return self.source
+        output = self.batch.output
+        return self.source if output is None else self._file_in(output)
+
+    def _file_in(self, output: str) -> str:
         if is_stream(output) or not _means_a_folder(output):
             return output
-        name = os.path.basename(self.source)
+        name, suffix = os.path.basename(self.source), self.batch.selection.suffix
         return os.path.join(output, os.path.splitext(name)[0] + suffix if suffix else name)
 
     def checked(self) -> "Arguments":
@@ -71,7 +67,13 @@ class Arguments(NamedTuple):
             inputs = tuple(expand_patterns(inputs))  # One match can go to one file.
         request = self._replace(batch=self.batch._replace(inputs=inputs, output=output))
         request._check()
-        return request
+        if request.is_batch:
+            return request
+        batch, removed = request.batch, self.batch.selection.removed
+        selection = batch.selection._replace(
+            only_target=request.target, removed=removed and request._file_in(removed)
+        )
+        return request._replace(batch=batch._replace(selection=selection))
 
     def _check(self) -> None:
         output, selection = self.batch.output, self.batch.selection
@@ -89,10 +91,12 @@ class Arguments(NamedTuple):
         if self.is_streamed:
             self._check_stream()
         elif self.is_batch:
-            if output and _names_one_file(output):
-                raise UsageError(
-                    f"-o is {output}, but a batch is written to a folder; give a folder's name"
-                )
+            for flag, name in ("-o", output), ("--removed", selection.removed):
+                if name and _names_one_file(name):
+                    raise UsageError(
+                        f"{flag} is {name}, but a batch is written to a folder; "
+                        "give a folder's name"
+                    )
         elif selection.suffix not in (None, suffix_of(self.target)):
             raise UsageError(
                 f"--format is {selection.format}, but -o is {output}; give -o the same extension"
@@ -113,6 +117,7 @@ class Arguments(NamedTuple):
             "--continuous": batch.continuous,
             "--keep-times": batch.keep_times,
             "--plot": self.plot is not None,
+            "--report": self.report is not None,
         }
         for flag, given in file_flags.items():
             if given:
