@@ -58,7 +58,9 @@ def command(
     policy = WritePolicy(overwrite, allow_damaged=allow_damaged)
     with (
         signals_as_ctrl_c() as signals,
-        printing_runner(runner, as_json=as_json, quiet=quiet, page=report, watching=watch) as runner,
+        printing_runner(
+            runner, as_json=as_json, quiet=quiet, page=report, watching=watch
+        ) as runner,
     ):
         if watch:
             _watch(path, policy, runner, signals, quiet=quiet)

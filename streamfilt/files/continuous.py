@@ -1,12 +1,13 @@
 """Audio that continues past a file's edges: a recording split into files, or a loop.
 
 A filter forgets its state, so a job only has to run over a little of the audio before its file, and
-for zero phase after it. The jobs of one recording are therefore independent of each other.
+for zero phase or a look-ahead after it. The jobs of one recording are therefore independent of each other.
 """
 
+import math
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from itertools import groupby
+from itertools import accumulate, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Part(NamedTuple):
     after: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # The reasons for what "auto" chose.
+    skipped_frames: int = 0  # Of the files earlier than `before`, if the filter depends on that.
 
 
 class _File(NamedTuple):
@@ -78,18 +80,25 @@ def _read_headers(paths: Iterable[str]) -> Iterator[_File]:
 
 def _plan_recording(files: list[_File], shape: _Shape, config: Config) -> Iterator[Part]:
     notes: tuple[str, ...] = ()
-    needed = 0
+    needed = latency = 0
+    period = 1
     with suppress(ConfigError):  # Each job fails with the same error, and names its file.
         if config.has_auto:
             config, notes = _resolve_auto(files, shape, config)
-        needed = max(_frames_to_settle(prepare(config, *track)) for track in shape)
+        plans = [prepare(config, *track, offline=True) for track in shape]
+        latency = max(plan.latency_frames for plan in plans)
+        period = math.lcm(*(plan.period_frames for plan in plans))
+        needed = max(map(_frames_to_settle, plans))
     # Automation counts time from the start of the recording, so it needs every earlier file.
     needed_before = float("inf") if config.automation else needed
-    needed_after = needed if config.output.zero_phase else 0
+    needed_after = needed if config.output.zero_phase else latency
+    starts = [0, *accumulate(file.frames for file in files)]
+    start_of = {file.path: start for file, start in zip(files, starts, strict=False)}
     for number in range(len(files)):
         before = _nearest(files, range(number - 1, -1, -1), needed_before)
         after = _nearest(files, range(number + 1, len(files)), needed_after)
-        yield Part(config, before[::-1], after, notes=notes)
+        skipped = start_of[before[-1]] % period if before else 0
+        yield Part(config, before[::-1], after, notes=notes, skipped_frames=skipped)
 
 
 def _nearest(files: list[_File], numbers: range, frames: float) -> tuple[str, ...]:
@@ -131,20 +140,25 @@ def _describe(shape: _Shape) -> str:
 class Neighbours:
     """The same track in the files before and after one part of a recording."""
 
+    is_loop = False
+
     def __init__(self, part: Part, number: int, source: Source) -> None:
         self._part = part
         self._number = number
         self._shape = source.sample_rate, source.channels
 
     def before(self, plan: Plan) -> Iterator[Doubles]:
+        # An adaptive stage must take its steps at the same frames as in the other files' jobs.
+        if padding := self._part.skipped_frames % plan.period_frames:
+            yield np.zeros((padding, self._shape[1]))
         for path in self._part.before:
             with self._open(path) as track:
                 if not plan.timeline:
-                    _skip_to_last(track, _frames_to_settle(plan))
+                    _skip_to_last(track, _frames_to_settle(plan), plan.period_frames)
                 yield from decoded_blocks(track)
 
     def after(self, plan: Plan) -> Iterator[Doubles]:
-        return _first_blocks(self._following(), _frames_to_settle(plan))
+        return _first_blocks(self._following(), plan.latency_frames or _frames_to_settle(plan))
 
     def _following(self) -> Generator[Doubles, None, None]:
         for path in self._part.after:
@@ -166,6 +180,8 @@ class Neighbours:
 class Loop:
     """A track that is surrounded by repeats of itself."""
 
+    is_loop = True
+
     def __init__(self, source: Source) -> None:
         self._source = source
 
@@ -176,7 +192,7 @@ class Loop:
         self._source.samples.rewind()
 
     def after(self, plan: Plan) -> Iterator[Doubles]:
-        frames = _frames_to_settle(plan)
+        frames = plan.latency_frames or _frames_to_settle(plan)
         self._source.samples.rewind()
         return _first_blocks(self._repeats(frames), frames)
 
@@ -213,13 +229,13 @@ def _first_blocks(blocks: Generator[Doubles, None, None], frames: int) -> Iterat
 
 def _frames_to_settle(plan: Plan) -> int:
     """Return how much audio makes the filter, and zero phase's padding, forget how it began."""
-    return plan.decay_frames(SETTLED_DB) + ZeroPhase(plan).edge_frames
+    return plan.decay_frames(SETTLED_DB) + (0 if plan.tables.nodes else ZeroPhase(plan).edge_frames)
 
 
-def _skip_to_last(track: Source, frames: int) -> None:
+def _skip_to_last(track: Source, frames: int, period: int = 1) -> None:
     """Skip all but the last frames of an uncompressed track. Others must be decoded anyway."""
     if isinstance(track.samples, StoredSamples) and track.frames:
-        track.samples.seek(max(track.frames - frames, 0))
+        track.samples.seek(max(track.frames - frames, 0) // period * period)
 
 
 @contextmanager

@@ -43,7 +43,9 @@ def watching(monkeypatch):
         monkeypatch.setattr(watch, "_events", events)
         callbacks = {"on_report": seen.reports.append, "on_warning": seen.warnings.append}
         with pytest.raises(Finished):
-            watch.watch_pipeline("pipeline.json", WritePolicy(), Runner(ledger="ledger", **callbacks), print)
+            watch.watch_pipeline(
+                "pipeline.json", WritePolicy(), Runner(ledger="ledger", **callbacks), print
+            )
 
     os.mkdir("in")
     return run

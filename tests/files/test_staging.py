@@ -3,7 +3,6 @@
 import errno
 import io
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -16,6 +15,7 @@ import pytest
 from streamfilt import FileError, process_file
 from streamfilt.files import staging
 from streamfilt.files.job import FileJob
+from streamfilt.files.output import Guard
 from streamfilt.files.staging import WritePolicy, clear_leftovers, is_leftover
 from tests.formats.wavs import HIGHPASS, config, filtered, names, noise, run, wav
 
@@ -50,6 +50,8 @@ def halfway(target):
 
 @contextmanager
 def room_for(size_bytes):
+    import resource
+
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size_bytes, limits[1]))
     try:
@@ -206,26 +208,29 @@ def test_an_inode_number_may_change_at_the_first_write_as_on_macos_with_fat(tmp_
     assert (tmp_path / "out.wav").read_bytes() == RESULT
 
 
-def test_the_hook_sees_the_final_file_while_the_original_is_still_there(tmp_path):
-    def look(path, report):
-        seen.extend([os.stat(path), report, Path(path).read_bytes(), Path("in.wav").read_bytes()])
+class Looking(Guard):
+    def before_publish(self, staged, removed, report):
+        self.seen = os.stat(staged), report, Path(staged).read_bytes(), Path("in.wav").read_bytes()
 
-    seen = []
+
+def test_the_guard_sees_the_final_file_while_the_original_is_still_there(tmp_path):
     os.utime("in.wav", ns=(1, 1_500_000_000_123_456_789))
     job = FileJob("in.wav", "in.wav", config(), WritePolicy(in_place=True), keep_times=True)
-    report = job._replace(before_publish=look).run()
-    assert seen[1:] == [report, RESULT, SOURCE]
+    report = job._replace(guard=(guard := Looking())).run()
+    seen = guard.seen
+    assert seen[1:] == (report, RESULT, SOURCE)
     assert os.path.samestat(seen[0], os.stat("in.wav"))
     assert seen[0].st_mtime_ns == os.stat("in.wav").st_mtime_ns == 1_500_000_000_123_456_789
 
 
 @pytest.mark.parametrize("method", [FileJob.run, FileJob.copy])
-def test_a_hook_that_raises_prevents_the_rename(tmp_path, method):
-    def refuse(*_):
-        raise FileError("the ledger is full")
+def test_a_guard_that_raises_prevents_the_rename(tmp_path, method):
+    class Refusing(Guard):
+        def before_publish(self, *_):
+            raise FileError("the ledger is full")
 
     with pytest.raises(FileError, match="ledger is full"):
-        method(FileJob("in.wav", "out.wav", config(), before_publish=refuse))
+        method(FileJob("in.wav", "out.wav", config(), guard=Refusing()))
     assert names(tmp_path) == ["in.wav"]
 
 

@@ -277,7 +277,7 @@ def test_one_file_loads_no_heavy_module():
     environment = {name: value for name, value in os.environ.items() if "STREAMFILT" not in name}
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True, env=environment)
     heavy = "scipy soundfile sounddevice rich yaml matplotlib multiprocessing asyncio logging"
-    unneeded = ["streamfilt.batch.runner", "streamfilt.batch.patterns"]
+    unneeded = ["streamfilt.batch.threads", "streamfilt.batch.collisions", "xxhash"]
     assert set(loaded.split()) & {*heavy.split(), "sqlite3", *unneeded} == set()
 
 
