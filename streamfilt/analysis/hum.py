@@ -42,7 +42,7 @@ _HARMLESS_DB = 30  # Hum further below the programme does not disturb the pitch 
 _SMOOTHING_FRAMES = 41  # The hum that is subtracted follows changes slower than about 1 s.
 _MIN_POWER = 1e-10  # -100 dBFS
 _LINE_RANGE_DB = 54  # Once there is hum, its lines count down to this far below the programme.
-_HIDING_DB = 28  # Noise around the mains within this of the programme hides hum that matters.
+_HIDING_DB = 36  # Noise around the mains within this of the programme hides hum that matters.
 
 _MAX_SPEED_ERROR = 0.043
 _OFF_SPEED_HZ = np.concatenate(
@@ -200,7 +200,9 @@ def _subtract(piece: _Piece, rate: float, fit: HumFit) -> None:
         return
     hop, lines_hz = round(_HOP_S * rate), (np.flatnonzero(clear) + 1) * fit.frequency_hz
     lines, _, weights = _demodulate(piece, _demodulator(lines_hz, rate))
-    starts_s = np.arange(0, len(piece.samples), hop) / rate  # A frame's phase counts from its start.
+    starts_s = (
+        np.arange(0, len(piece.samples), hop) / rate
+    )  # A frame's phase counts from its start.
     carriers = np.exp(2j * np.pi * np.outer(lines_hz, starts_s))
     window, lead = hann(_SMOOTHING_FRAMES), (_SMOOTHING_FRAMES - round(_WINDOW_S / _HOP_S)) // 2
     for line, weight, carrier in zip(lines, weights**2 + 1e-12, carriers, strict=True):

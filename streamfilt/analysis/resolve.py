@@ -90,7 +90,7 @@ def resolve_auto(config: Config, findings: Findings) -> tuple[Config, tuple[str,
 
 def suggest(findings: Findings, *, per_channel: bool) -> tuple[Config, tuple[str, ...]]:
     """Return the config that ``--cutoff auto --dehum`` would use, and the reasons."""
-    auto = [Highpass(cutoff_hz="auto"), Notch(frequency_hz="auto")]
+    auto: list[Stage] = [Highpass(cutoff_hz="auto"), Notch(frequency_hz="auto")]
     fixed, reasons = resolve_auto(Config(stages=auto, per_channel=per_channel), findings)
     return Config(stages=fixed.stages), reasons
 

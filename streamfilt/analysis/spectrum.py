@@ -1,4 +1,4 @@
-"""The long-term spectrum of any number of files, and one file's level over time, in constant memory."""
+"""The long-term spectrum of files, and a file's peaks over time, in constant memory."""
 
 import os
 from collections.abc import Iterable, Iterator

@@ -42,10 +42,13 @@ def test_the_text_gives_each_finding_and_the_reasons():
     assert (result.returncode, result.stderr) == (0, "")
     talk, music, joint = result.stdout.split("\n\n")
     expected = r"""talks/high.wav
+  Audio         0:12.0, 1 channel at 8000 Hz
+  RMS level     -25.4 dBFS
   DC offset     \+0.0200 \(-34.0 dBFS\)
   Rumble        -5\d.\d dBFS
   Lowest pitch  (1\d\d) Hz
   Hum           50.0\d Hz at -5\d dBFS, 150.0\d Hz at -5\d dBFS
+  Events        none
   Suggested     highpass at 1\d\d Hz: the lowest voice goes down to \1 Hz
                 notches at 50.0\d, 150.0\d Hz: 50 Hz mains hum is present"""
     assert re.fullmatch(expected, talk), talk

@@ -115,7 +115,8 @@ def totals(each: Sequence[Findings], failed: int) -> str:
     found = ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
     length = clock_time(sum(one.seconds for one in each))
     unread = f" {_count(failed, 'more file')} could not be read." * bool(failed)
-    return f"Total: {_count(len(each), 'file')}, {length}; {found or 'no hum, wind or bursts'}.{unread}"
+    total = f"Total: {_count(len(each), 'file')}, {length}"
+    return f"{total}; {found or 'no hum, wind or bursts'}.{unread}"
 
 
 def _percent(share: float) -> str:
