@@ -39,6 +39,7 @@ else
     program ffmpeg ffmpeg
     program flac flac
     program chromium chromium
+    program soffice libreoffice-calc-nogui
     program espeak-ng espeak-ng
     program pipewire pipewire
     program pipewire-pulse pipewire-pulse
