@@ -14,10 +14,10 @@ from unittest import mock
 
 import numpy as np
 from paired import OTHER, OURS, Table, Timer, in_turns
-from scipy.signal import sosfilt
+from scipy.signal import butter, sosfilt, sosfiltfilt
 
 import streamfilt
-from streamfilt import Highpass, Processor, design_filter
+from streamfilt import Highpass, Processor, design_filter, highpass
 from streamfilt.engine.backends import KERNEL_PATHS
 
 RATE, FRAMES, ROUNDS = 48000, 65536, 151
@@ -125,6 +125,58 @@ class Blocks:
         timers = self._ours(x, peer()[0], 2000, cutoff_hz=80) | {name: timer(peer, 100)}
         self._table.compare("128 float32 frames, 2 ch", in_turns(timers, ROUNDS), {name: 10})
 
+    def programs(self) -> None:
+        for rate in 16000, 48000:
+            self._integer_frames(rate)
+        for dtype in np.float32, np.float64:
+            self._cutoff_for_each_row(dtype, zero_phase=False, least=8)
+            self._cutoff_for_each_row(dtype, zero_phase=True, least=5)
+
+    def _integer_frames(self, rate: int) -> None:
+        """A call's 20 ms frames. The peer is timed on floats, and with the conversions it needs."""
+        stage, pcm = Highpass(cutoff_hz=80), (noise(rate // 50, 1)[:, 0] * 8000).astype(np.int16)
+        sos, processor = design_filter(stage, rate).sos, Processor(stage, rate)
+        state = np.zeros((len(sos), 2))
+
+        def converting() -> np.ndarray:
+            filtered, _ = sosfilt(sos, pcm, zi=state)
+            return np.rint(filtered).clip(-32768, 32767).astype(np.int16)
+
+        np.testing.assert_array_equal(processor.process(pcm), converting())
+        while processor.position < 40 * rate:
+            processor.process(pcm)
+        timers = {
+            OURS: timer(partial(processor.process, pcm), 2000),
+            "`sosfilt`, floats": timer(partial(sosfilt, sos, pcm / 32768, zi=state), 100),
+            "`sosfilt`, converting": timer(converting, 100),
+        }
+        work = f"20 ms of int16 at {rate // 1000} kHz"
+        self._table.compare(work, in_turns(timers, ROUNDS), dict.fromkeys(timers, 15))
+
+    def _cutoff_for_each_row(self, dtype: type, *, zero_phase: bool, least: float) -> None:
+        """Every call draws new cutoffs, as data augmentation does, so no design is reused."""
+        rate, clips = 16000, noise(64, 16000).astype(dtype)
+        scipy_filter = sosfiltfilt if zero_phase else sosfilt
+
+        def ours(random: np.random.Generator) -> np.ndarray:
+            cutoffs = random.uniform(20, 400, len(clips))
+            return highpass(clips, cutoffs, rate, axis=-1, zero_phase=zero_phase)
+
+        def loop(random: np.random.Generator) -> np.ndarray:
+            out = np.empty_like(clips)
+            for row, cutoff in enumerate(random.uniform(20, 400, len(clips))):
+                sos = butter(4, cutoff, "highpass", fs=rate, output="sos")
+                out[row] = scipy_filter(sos, clips[row])
+            return out
+
+        mine, theirs = np.random.default_rng(1), np.random.default_rng(1)
+        tolerance = 1e-9 if dtype is np.float64 else 1e-6
+        np.testing.assert_allclose(ours(mine), loop(theirs), rtol=0, atol=tolerance)
+        name = f"`butter` and `{scipy_filter.__name__}`"
+        timers = {OURS: timer(partial(ours, mine), 5), name: timer(partial(loop, theirs), 1)}
+        work = f"64 clips of 1 s at 16 kHz, a cutoff for each, {dtype.__name__}"
+        self._table.compare(work, in_turns(timers, 31), {name: least})
+
     def variations(self) -> None:
         for channels in 3, 6:
             self._large(f"{channels} ch", channels)
@@ -151,5 +203,6 @@ class Blocks:
 
 GROUPS: dict[str, Callable[[Blocks], None]] = {
     "blocks": Blocks.main,
+    "programs": Blocks.programs,
     "block-variations": Blocks.variations,
 }

@@ -9,7 +9,7 @@ from streamfilt.config.family_rules import EDGE_KEYS
 from streamfilt.config.faults import listed, shown, with_path
 from streamfilt.config.limits import MAX_STAGES
 from streamfilt.config.model import FrozenMapping, Model, Nested
-from streamfilt.config.quantities import SECONDS
+from streamfilt.config.quantities import SECONDS, read_clock_time, to_ascii
 from streamfilt.config.rules import AUTO, JsonSchema, Number, refuse
 from streamfilt.config.stages import CLEARED, Stage, read_changes, stage_rules
 from streamfilt.errors import ConfigError, Problem
@@ -41,7 +41,23 @@ class _StageChanges(Nested):
         return [{"type": "object", "properties": keys, **closed}]
 
 
-class _Duration(Number):
+class _Time(Number):
+    """Seconds, or a clock time as text. TOML's own times are refused: there, 00:08 is 8 minutes."""
+
+    def __init__(self, description: str) -> None:
+        super().__init__(description, SECONDS, least=0, most=_MAX_SECONDS)
+
+    @property
+    def allowed(self) -> str:
+        return f'{super().allowed}, or a time in quotes, such as "0:08" or "1:02:03.5"'
+
+    def _number(self, value: Any) -> float | None:
+        if isinstance(value, str) and ":" in to_ascii(value):
+            return read_clock_time(value)
+        return super()._number(value)
+
+
+class _Duration(_Time):
     def read(self, key: str, value: object) -> Any:
         return super().read(key, value) or None
 
@@ -51,13 +67,13 @@ class Automation(Model):
 
     Parameters
     ----------
-    at_s : float
-        When the change starts, in seconds from the start of the audio.
+    at_s : float or str
+        When the change starts: seconds from the start of the audio, or "m:ss" or "h:mm:ss".
     stage : int, default 1
         The stage to change, counted from 1.
     set : mapping
         The stage's keys to change, and their new values. None resets a key.
-    over_s : float, optional
+    over_s : float or str, optional
         Sweep to the new values over this many seconds: frequencies and `q` evenly in octaves,
         and `gain_db` evenly in dB. By default the change is one crossfade of `Config.fade_ms`.
 
@@ -74,19 +90,13 @@ class Automation(Model):
 
     _key_location = "under [[automation]]"
 
-    at_s: Annotated[
-        float,
-        Number("When the change starts, in seconds.", SECONDS, least=0, most=_MAX_SECONDS),
-    ]
+    at_s: Annotated[float, _Time("When the change starts, in seconds or as m:ss or h:mm:ss.")]
     stage: Annotated[
         int, Number("The stage to change, counted from 1.", least=1, most=MAX_STAGES, whole=True)
     ] = 1
     set: Annotated[Mapping[str, Any], _StageChanges("The keys to change, and their new values.")]
     over_s: Annotated[
-        float | None,
-        _Duration(
-            "Sweep to the new values over this many seconds.", SECONDS, least=0, most=_MAX_SECONDS
-        ),
+        float | None, _Duration("Sweep to the new values over this many seconds.")
     ] = None
 
     def _conflicts(self) -> Iterator[Problem]:

@@ -22,6 +22,7 @@ MILLISECONDS = Unit("ms", {"ms": 0, "s": 3, "sec": 3})
 
 _MAX_CHARACTERS = 64
 _QUANTITY = r"([-+]?) ?([0-9.,][0-9.,_' ]*?)(?:e([-+]?[0-9]{1,3}))? ?([a-z][a-z/ ]*)?"
+_CLOCK_TIME = r"([0-9]+(?::[0-5][0-9]){1,2})(?:[.,]([0-9]+))?"
 
 
 class AmbiguousNumberError(ValueError):
@@ -53,6 +54,15 @@ def read_quantity(text: str, unit: Unit) -> float | None:
         return None
     # Scaling in the exponent keeps "1.1 kHz" exactly 1100.
     return float(f"{sign}{decimal}e{int(exponent or 0) + shift}")
+
+
+def read_clock_time(text: str) -> float | None:
+    """Return the seconds in "m:ss" or "h:mm:ss", which may end in a fraction, or else None."""
+    parts = re.fullmatch(_CLOCK_TIME, to_ascii(text[: _MAX_CHARACTERS + 1]).strip())
+    if not parts or len(text) > _MAX_CHARACTERS:
+        return None
+    whole = sum(int(part) * 60**power for power, part in enumerate(parts[1].split(":")[::-1]))
+    return float(f"{whole}.{parts[2] or 0}")
 
 
 def _with_decimal_point(digits: str) -> str | None:

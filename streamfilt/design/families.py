@@ -12,7 +12,7 @@ from streamfilt.config.family_rules import CUTOFF_LOSS_DB, SHAPED_BY
 from streamfilt.design import butterworth
 from streamfilt.design.checks import TOLERANCE_DB
 from streamfilt.design.prototype import Factor, Prototype, arrange, factorise, loss_db
-from streamfilt.design.sections import Complexes, Section, decibels
+from streamfilt.design.sections import Complexes, Floats, Section, decibels
 from streamfilt.design.transforms import prewarp, to_band, to_digital
 
 DEFAULT_RIPPLE_DB = 0.5
@@ -38,6 +38,26 @@ def design_sections(
         return butterworth.design_butterworth(parameters.order, band, cutoffs_hz, sample_rate)
     analog = to_band(prototype(parameters), band, prewarp(cutoffs_hz, sample_rate))
     return tuple(to_digital(section, sample_rate) for section in analog)
+
+
+def design_highpasses(
+    parameters: PrototypeParameters, cutoffs_hz: Floats, sample_rate: float
+) -> Floats:
+    """Take the steps of `design_sections` for many highpasses at once, as (cutoffs, sections, 6)."""
+    factors = prototype(parameters).factors
+    warped = np.tan(np.pi / sample_rate * cutoffs_hz)  # In units of twice the sample rate.
+    sos = np.zeros((len(cutoffs_hz), len(factors), 6))
+    for index, factor in enumerate(factors):
+        analog = np.multiply.outer([1j / factor.zero, 1 / factor.pole], warped)
+        roots = (1 + analog) / (1 - analog)
+        rows = np.zeros((3, *roots.shape))
+        rows[0] = 1
+        rows[1] = -len(factor.poles) * roots.real
+        rows[2] = (roots.real**2 + roots.imag**2) * factor.paired
+        zero_distance, pole_distance = np.abs(1 + roots) ** len(factor.poles)
+        sos[:, index, :3] = (rows[:, 0] * (factor.gain * pole_distance / zero_distance)).T
+        sos[:, index, 3:] = rows[:, 1].T
+    return sos
 
 
 @lru_cache(maxsize=256)

@@ -24,7 +24,7 @@ class KernelCascade:
         backward: bool = False,
         /,
     ) -> int:
-        """As `backends.BlockFilter.process`, but return -1 if an argument does not fit."""
+        """As `backends.BlockFilter.process`, also for int16 and int32; -1 if arguments do not fit."""
 
     def transcode(
         self,

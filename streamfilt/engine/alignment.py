@@ -2,14 +2,18 @@
 
 from collections.abc import Generator, Iterable
 from itertools import chain
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfilt.engine.backends import Floats
 from streamfilt.engine.processor import Processor
 
 
-def filter_aligned(processor: Processor, blocks: Iterable[Floats]) -> Generator[Floats, None, None]:
+def filter_aligned(
+    processor: Processor, blocks: Iterable[Floats]
+) -> Generator[NDArray[Any], None, None]:
     """Filter blocks, and yield output that is aligned with them and as long in total.
 
     Parameters

@@ -1,32 +1,45 @@
 """Validation of the arrays that are passed to a processor."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfilt.engine.backends import Floats
 from streamfilt.errors import BlockError
 
 
-def checked_floats(block: object, name: str) -> Floats:
-    """Return the argument called `name` as an array of float32 or float64."""
+def checked_floats(block: object, name: str, *, takes_pcm: bool = False) -> NDArray[Any]:
+    """Return the argument called `name` as float32 or float64, or perhaps as int16 or int32."""
+    if takes_pcm and isinstance(block, bytes | bytearray):
+        raise BlockError(
+            f"{name} is raw bytes; for 16-bit audio, pass np.frombuffer({name}, '<i2')"
+        )
     try:
         array = np.asarray(block)
     except ValueError as problem:
         raise BlockError(f"{name} is not an array of frames: {problem}") from None
+    # A list of Python integers has no width, whichever one NumPy gives it.
+    is_pcm = array.dtype.kind == "i" and array.itemsize in (2, 4) and not isinstance(block, list)
+    if takes_pcm and is_pcm:
+        return array
     if array.dtype.kind in "iu":
         full_scale = 1 << (8 * array.itemsize - 1)
         centred = name if array.dtype.kind == "i" else f"({name} - {full_scale}.0)"
         raise BlockError(
             f"{name} holds {array.dtype} integers, whose full scale is unknown here; scale them "
             f"to floats between -1 and 1 first, for instance {centred} / {full_scale}"
+            + ", or give int16 or int32"
+            * takes_pcm
         )
     if array.dtype.type not in (np.float32, np.float64):
         raise BlockError(f"{name} holds {array.dtype}; convert it to float32 or float64")
     return array
 
 
-def checked_block(block: object, channels: int) -> Floats:
+def checked_block(block: object, channels: int) -> NDArray[Any]:
     """Return the block as an array of frames."""
-    array = checked_floats(block, "block")
+    array = checked_floats(block, "block", takes_pcm=True)
     if array.ndim not in (1, 2):
         raise BlockError(
             f"the block has shape {array.shape}; give (frames, channels), or (frames,) for mono"

@@ -2,7 +2,8 @@
 
 import cmath
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,11 +79,22 @@ def tabulate(chain: Chain) -> CoefficientTables:
     )
 
 
-def _rows(sections: list[list[float]]) -> list[list[float]]:
+def tabulate_rows(sos: Doubles) -> tuple[Doubles, Doubles]:
+    """Return the `coefficients` and `steady` tables for (filters, sections, 6), without checks."""
+    rows = _rows(sos.transpose(1, 2, 0))
+    table = np.empty((*sos.shape[:2], 9 + 6))
+    for section, row in enumerate(rows):
+        for column, values in enumerate(row[:15]):
+            table[:, section, column] = values
+    return table[..., :9].copy(), table[..., 9:].copy()
+
+
+def _rows(sections: Iterable[Any]) -> list[list[Any]]:
+    """Return a row of the tables for each section. Its coefficients are floats, or arrays."""
     rows, x = [], 1.0
     for b0, b1, b2, _, a1, a2 in sections:
-        u = math.fsum((b0, b1, b2)) * x
-        y = u / math.fsum((1, a1, a2))
+        u = (b0 + b2 + b1) * x  # In this order, the sums that nearly cancel are exact.
+        y = u / (1 + a1 + a2)
         steady = [x, x, u, u * (1 - a1 + a2), y, y]
         steady_literal = [0, 0, 0, 0, y - b0 * x, b2 * x - a2 * y]
         rows.append([b0, b1, b2, a1, a2, *_look_ahead(a1, a2), *steady, *steady_literal])
@@ -90,19 +102,34 @@ def _rows(sections: list[list[float]]) -> list[list[float]]:
     return rows
 
 
-def _look_ahead(a1: float, a2: float) -> list[float]:
+def _look_ahead(a1: Any, a2: Any) -> list[Any]:
     """Return the denominators whose poles are the squares and the fourth powers of these poles.
 
-    Computed in integers: the position of a low pole depends on the last digits of a1 and a2,
-    which floating-point squaring would lose.
+    The position of a low pole depends on the last digits of a1 and a2, which plain squaring would
+    lose. So each number is kept as a float and its rounding error (Dekker's double length).
     """
-    (c1, unit1), (c2, unit2) = a1.as_integer_ratio(), a2.as_integer_ratio()
-    c1, c2, unit = c1 * unit2, c2 * unit1, unit1 * unit2
-    squared = []
+    c1, c2, squared = (a1, 0.0), (a2, 0.0), []
     for _ in range(2):
-        c1, c2, unit = 2 * c2 * unit - c1 * c1, c2 * c2, unit * unit
-        squared += [c1 / unit, c2 / unit]
+        square = _square(*c1)
+        difference, error = _exact_sum(2 * c2[0], -square[0])
+        c1, c2 = _exact_sum(difference, error + (2 * c2[1] - square[1])), _square(*c2)
+        squared += [c1[0], c2[0]]
     return squared
+
+
+def _exact_sum(a: Any, b: Any) -> tuple[Any, Any]:
+    total = a + b
+    b_rounded = total - a
+    return total, (a - (total - b_rounded)) + (b - b_rounded)
+
+
+def _square(value: Any, error: Any) -> tuple[Any, Any]:
+    scaled = value * (2.0**27 + 1)
+    high = scaled - (scaled - value)  # Half of the digits, so that the products below are exact.
+    low, square = value - high, value * value
+    return _exact_sum(
+        square, (high * high - square) + 2 * high * low + low * low + 2 * value * error
+    )
 
 
 def settling_frames(chain: Chain, decay_db: float) -> int:

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from streamfilt.design.checks import check_sample_rate
 from streamfilt.engine.alignment import filter_aligned
 from streamfilt.engine.backends import Floats
-from streamfilt.engine.blocks import checked_floats
+from streamfilt.engine.blocks import checked_floats, is_contiguous
+from streamfilt.engine.coefficients import Doubles
 from streamfilt.engine.plan import Plan, prepare
 from streamfilt.engine.processor import Processor
-from streamfilt.errors import BlockError
+from streamfilt.errors import BlockError, ConfigError, Problem
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from streamfilt.config import Config
 
 _USUAL_MAX_CHANNELS = 8
+_PLACEHOLDER_HZ = 1  # Stands in a config for an array of cutoffs.
 _SAMPLES_PER_BLOCK = 1 << 16
 _LONG_FRAMES = 8192  # From this length, a call for each signal costs less than transposing them.
 
@@ -37,7 +40,7 @@ _DEFAULT_ORDER = _DefaultOrder(4)
 
 def highpass(
     x: ArrayLike,
-    cutoff_hz: float,
+    cutoff_hz: ArrayLike,
     sample_rate: float,
     order: int = _DEFAULT_ORDER,
     *,
@@ -52,8 +55,10 @@ def highpass(
     ----------
     x : array_like
         float32 or float64 samples, with any number of dimensions.
-    cutoff_hz : float
-        The -3 dB frequency, in Hz.
+    cutoff_hz : float or array_like
+        The -3 dB frequency, in Hz. An array gives each row of a batch its own. Its axes are those
+        of `x` without time, from the first: for (clips, channels, frames), give (clips,) or
+        (clips, channels).
     sample_rate : float
         In Hz.
     order : int, default 4
@@ -78,7 +83,8 @@ def highpass(
     Raises
     ------
     ConfigError
-        If the filter is invalid, or cannot be designed at this sample rate.
+        If the filter is invalid or cannot be designed at this sample rate, or the cutoffs do not
+        match the rows.
     BlockError
         If `x` does not hold floats, or has no such axis.
 
@@ -93,17 +99,83 @@ def highpass(
     >>> y = highpass(batch, cutoff_hz=80, sample_rate=48000, axis=-1, start="settled")
     >>> y.shape, bool(abs(y).max() < 1e-9)
     ((16, 2, 48000), True)
+    >>> highpass(batch, np.linspace(20, 400, 16), 48000, axis=-1).shape
+    (16, 2, 48000)
     """
     from streamfilt.config import Config, Highpass
+    from streamfilt.config.rules import is_list
 
     samples, axis = checked_signal(x, axis)
+    _check_keywords(stage)
     if order is not _DEFAULT_ORDER:
         stage["order"] = order
-    config = Config(stages=[Highpass(cutoff_hz=cutoff_hz, **stage)], start=start)
+    has_rows = is_list(cutoff_hz) or getattr(cutoff_hz, "ndim", 0) > 0
+    stage["cutoff_hz"] = _PLACEHOLDER_HZ if has_rows else cutoff_hz
+    config = Config(stages=[Highpass(**stage)], start=start)
     config.refuse_auto("highpass(), unlike process_array(),")
     if zero_phase:
         config = config.patch_section("output", {"zero_phase": True})
+    if has_rows:
+        return _filter_rows(samples, cutoff_hz, config, sample_rate, axis)
     return filter_signal(samples, config, sample_rate, axis)
+
+
+def _check_keywords(keywords: dict[str, Any]) -> None:
+    """Refuse an unknown keyword here, since a stage would give advice about config files."""
+    from streamfilt.config import Highpass
+    from streamfilt.config.faults import config_error, near_match
+
+    for name in (name for name in keywords if name not in Highpass.model_fields):
+        advice = "see help(highpass)"
+        if name in ("out", "output", "inplace", "in_place"):
+            advice = "it returns a new array; to fill your own, use Processor.process(x, out=y)"
+        elif near := near_match(name, [*Highpass.model_fields, "axis", "zero_phase", "start"]):
+            advice = f"did you mean {near}?"
+        raise config_error([Problem((name,), f"highpass() has no argument {name}; {advice}")])
+
+
+def _filter_rows(
+    x: Floats, cutoffs_hz: ArrayLike, config: Config, sample_rate: float, axis: int
+) -> Floats:
+    from streamfilt.engine.rows import filter_ordinary_rows
+
+    check_sample_rate(sample_rate)
+    if config.stages[0].channels:
+        raise ConfigError("channels does not go with an array of cutoffs; pass only those rows")
+    time_last = np.moveaxis(x, axis, -1)
+    cutoffs = _cutoff_of_each_row(cutoffs_hz, x.shape, axis)
+    rows = time_last.reshape(cutoffs.size, x.shape[axis])
+    if not is_contiguous(rows):
+        rows = np.array(rows, rows.dtype.type, order="C")
+    out = np.empty_like(rows)
+    done = filter_ordinary_rows(rows, out, cutoffs.ravel(), config, sample_rate)
+    for row in np.flatnonzero(~done).tolist():
+        try:
+            own = config.patch_stage(1, {"cutoff_hz": cutoffs.flat[row]})
+            out[row] = filter_signal(rows[row], own, sample_rate, 0)
+        except ConfigError as error:
+            index = ", ".join(map(str, np.unravel_index(row, cutoffs.shape)))
+            raise type(error)(f"row {index}: {error.problems[0].message}", error.problems) from None
+    return np.ascontiguousarray(np.moveaxis(out.reshape(time_last.shape), -1, axis), x.dtype)
+
+
+def _cutoff_of_each_row(cutoffs_hz: ArrayLike, shape: tuple[int, ...], axis: int) -> Doubles:
+    try:
+        cutoffs = np.asarray(cutoffs_hz).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError):
+        raise ConfigError("cutoff_hz must be one frequency, or an array of numbers in Hz") from None
+    rows, given = shape[:axis] + shape[axis + 1 :], cutoffs.shape
+    if cutoffs.ndim == len(shape) > 1 and given[axis] == 1:  # As if from keepdims=True.
+        cutoffs = cutoffs.squeeze(axis)
+    try:
+        missing_axes = (1,) * (len(rows) - cutoffs.ndim)
+        return np.broadcast_to(cutoffs.reshape(cutoffs.shape + missing_axes), rows)
+    except ValueError:
+        wanted = f", or one for each row, in shape {rows[:1]}" if rows else ""
+        raise ConfigError(
+            f"cutoff_hz has shape {given}, but x has shape {shape} with time along axis {axis}; "
+            f"give one cutoff{wanted}"
+        ) from None
 
 
 def checked_signal(x: ArrayLike, axis: int | None) -> tuple[Floats, int]:

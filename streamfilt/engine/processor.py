@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from numpy import empty_like, ndarray
+from numpy.typing import NDArray
 
 from streamfilt.engine.backends import BlockFilter, Fades, Floats, chosen_backend, is_kernel
 from streamfilt.engine.blocks import checked_block, checked_out, is_contiguous, same_memory
@@ -266,13 +267,17 @@ class Processor:
             self._requested = plan
             self._mailbox.append(_Update(plan, layer, schedule, history))
 
-    def process(self, block: Floats, out: Floats | None = None) -> Floats:
+    def process(
+        self, block: NDArray[Any], out: NDArray[Any] | None = None
+    ) -> NDArray[Any]:
         """Filter the next frames of the stream.
 
         Parameters
         ----------
         block : ndarray
-            float32 or float64 of shape (frames, channels), or (frames,) for mono.
+            float32, float64, int16 or int32, of shape (frames, channels), or (frames,) for mono.
+            Integers use their whole range as full scale. They are filtered in float64, and then
+            rounded and saturated, without dither.
         out : ndarray, optional
             Receives the result. It must match `block` in shape and type, and may be `block`.
 
@@ -292,6 +297,8 @@ class Processor:
         >>> processor = Processor(Highpass(cutoff_hz=80), 48000)
         >>> processor.process(np.ones(3)).round(3).tolist()
         [0.986, 0.959, 0.933]
+        >>> Processor(Highpass(cutoff_hz=80), 48000).process(np.full(3, 1000, np.int16))
+        array([986, 959, 933], dtype=int16)
         """
         # Fast path: one kernel call, which returns -1 for any array that it cannot use directly.
         if type(block) is ndarray and block.ndim:
@@ -315,8 +322,19 @@ class Processor:
         out = checked_out(out, block)
         if np.may_share_memory(block, out) and not same_memory(block, out):
             block = block.copy()
-        self._process_any_layout(block, out)
+        if block.dtype.kind == "i":
+            self._process_integers(block, out)
+        else:
+            self._process_any_layout(block, out)
         return out
+
+    def _process_integers(self, block: NDArray[Any], out: NDArray[Any]) -> None:
+        full_scale, step = 2.0 ** (8 * block.itemsize - 1), _SAMPLES_PER_COPY // self.channels
+        for start in range(0, len(block), step):
+            samples = block[start : start + step] / full_scale
+            self.process(samples, samples)
+            samples *= full_scale
+            out[start : start + step] = np.rint(samples).clip(-full_scale, full_scale - 1)
 
     def _process_any_layout(self, block: Floats, out: Floats) -> None:
         forward = is_contiguous(block) and is_contiguous(out)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfilt.engine.backends import Floats
 from streamfilt.engine.coefficients import Doubles
 from streamfilt.engine.plan import Plan, check_reversible
 from streamfilt.engine.processor import Processor
@@ -27,14 +28,14 @@ class ZeroPhase:
 
     def forward(self, head: Doubles) -> Processor:
         """Return a processor for the forward pass, given the first input frames."""
-        return self._started(self._odd_extension(head))
+        return self._started(self.odd_extension(head))
 
     def backward(self, forward: Processor, tail: Doubles) -> Processor:
         """Return a processor for the backward pass, given the last input frames.
 
         `forward` must have processed all the input. Give the result reversed views, from the end.
         """
-        beyond = np.asarray(forward.process(self._odd_extension(tail[::-1])), np.float64)
+        beyond = np.asarray(forward.process(self.odd_extension(tail[::-1])), np.float64)
         return self._started(_hold_ends(beyond, np.minimum(self._pads, len(beyond))))
 
     def _started(self, outward: Doubles) -> Processor:
@@ -42,12 +43,12 @@ class ZeroPhase:
         processor.process(outward[::-1].copy())
         return processor
 
-    def _odd_extension(self, inward: Doubles) -> Doubles:
+    def odd_extension(self, inward: Floats) -> Doubles:
         """Reflect the signal through its edge, `inward[0]`, in order away from that edge."""
-        inward = np.array(inward[: self.edge_frames], np.float64)
-        zero_nonfinite(inward)
+        edge = np.array(inward[: self.edge_frames], np.float64)
+        zero_nonfinite(edge)
         # SciPy refuses a signal that is no longer than its padding. We shorten the padding.
-        return _hold_ends(2 * inward[0] - inward[1:], np.minimum(self._pads, len(inward) - 1))
+        return _hold_ends(2 * edge[0] - edge[1:], np.minimum(self._pads, len(edge) - 1))
 
 
 def _hold_ends(outward: Doubles, pads: NDArray[np.intp]) -> Doubles:

@@ -2,8 +2,8 @@
 
 import pytest
 
-from streamfilt.config import Automation, Config, Highpass
-from tests.config.support import SPECIFICATION, refusal
+from streamfilt.config import Automation, Config, Highpass, load_config
+from tests.config.support import SPECIFICATION, refusal, saved
 
 BY_CUTOFF = [Highpass(cutoff_hz=80)]
 SPECIFIED = [Highpass(**SPECIFICATION)]
@@ -66,3 +66,33 @@ def test_an_edge_may_not_move_alone_while_the_other_sweeps():
         entry(0.11, enabled=False),
     ):
         assert len(Config(stages=SPECIFIED, automation=[sweep, safe]).automation) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [
+        ("0:08", 8),
+        ("00:08.25", 8.25),
+        ("90:00", 5400),
+        (" 1:02:03,1 ", 3723.1),
+        ("\uff10\uff1a\uff10\uff18", 8),
+    ],
+)
+def test_a_time_may_be_written_as_a_player_shows_it(text, seconds):
+    typed = Automation(at_s=text, over_s=text, set={"cutoff_hz": 90})
+    assert (typed.at_s, typed.over_s) == (seconds, seconds)
+
+
+@pytest.mark.parametrize(
+    "text", ["0:8", "0:60", "1:60:00", "-0:08", ":08", "1:02:03:04", "0:08 ms"]
+)
+def test_a_malformed_time_is_refused_with_an_example(text):
+    assert '"0:08"' in str(refusal(Automation, at_s=text, set={"cutoff_hz": 90}))
+
+
+def test_a_time_needs_quotes_in_toml_and_none_in_yaml(tmp_path):
+    for time in "0:08", "00:08", "00:00:08":
+        text = f"[[stages]]\ncutoff_hz = 80\n[[automation]]\nat_s = {time}\nset.order = 2\n"
+        assert "quotes" in str(refusal(load_config, saved(tmp_path, "a.toml", text)))
+    text = "stages: {cutoff_hz: 80}\nautomation:\n- at_s: 1:08\n  set: {order: 2}\n"
+    assert load_config(saved(tmp_path, "a.yaml", text)).automation[0].at_s == 68

@@ -56,3 +56,21 @@ def test_a_bit_rate_is_read_as_people_type_it(typed):
 @pytest.mark.parametrize("typed", [128, 0, "high", "128 kHz", True])
 def test_a_bad_bit_rate_is_refused_with_an_example(typed):
     assert str(refusal(Output, bitrate=typed)).endswith('as in 128000 or "128k"')
+
+
+@pytest.mark.parametrize(
+    ("given", "stored"),
+    [(0, 0), ("8080", 8080), (":80", 80), ("localhost:80", "localhost:80"), ("[::1]:1", "[::1]:1")],
+)
+def test_control_is_a_port_alone_or_after_a_host(given, stored):
+    assert Live(control=given).to_data() == {"control": stored}
+
+
+@pytest.mark.parametrize("given", [True, -1, 65536, 80.5, "localhost", "http://host:80", [80]])
+def test_any_other_control_is_refused_with_an_example(given):
+    assert "as in 8080" in str(refusal(Live, control=given))
+
+
+def test_a_misplaced_sample_rate_is_sent_to_both_of_its_tables():
+    error = refusal(Config, stages=[{"cutoff_hz": 80, "sample_rate": 16000}])
+    assert "under [output] or under [live]" in str(error)

@@ -15,13 +15,12 @@ from streamfilt.config import (
     Live,
     Output,
     decode_json,
-    dump_toml,
     load_config,
 )
 from streamfilt.config.model import rules_of
 from streamfilt.config.stages import STAGE_TYPES, stage_rules
 from streamfilt.errors import ConfigError
-from tests.config.support import LATER_KEYS, VERSION_1, refusal, saved
+from tests.config.support import LATER_KEYS, VERSION_1, refusal, round_trips, saved
 
 LANGUAGES = ("toml", "yaml", "json")
 TEXTS = {name: (VERSION_1 / f"every-key.{name}").read_text("utf-8") for name in LANGUAGES}
@@ -57,8 +56,7 @@ def test_the_stored_configs_have_every_key_and_type():
 def test_the_later_keys_mean_what_they_say_and_survive_being_written(tmp_path):
     config = load_config(LATER_KEYS)
     assert config.to_data(defaults=False) == tomllib.loads(LATER_KEYS.read_text("utf-8"))
-    (tmp_path / "again.toml").write_text(dump_toml(config))
-    assert load_config(tmp_path / "again.toml") == config
+    assert set(round_trips(config, tmp_path)) == {config}
 
 
 SAVES = {

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -207,3 +208,44 @@ def test_a_stage_is_frozen_and_equal_stages_share_a_hash():
     same = [Highpass(cutoff_hz="80 Hz", channels=(2, 1)), pickle.loads(pickle.dumps(highpass))]
     assert {highpass, *same} == {highpass}
     assert repr(highpass) == "Highpass(cutoff_hz=80.0, channels=(1, 2))"
+
+
+def test_an_adaptive_stage_needs_no_keys_and_keeps_its_range_in_order():
+    assert stage(type="Adaptive Highpass").to_data() == {
+        "type": "adaptive",
+        "cutoff_hz": 40,
+        "max_cutoff_hz": 500,
+        "sensitivity": 0.5,
+        "enabled": True,
+    }
+    assert "raise max_cutoff_hz" in str(refusal(stage, type="adaptive", cutoff_hz=600))
+    assert "needs type adaptive" in str(refusal(stage, cutoff_hz=80, sensitivity=1))
+    assert "does not apply" in str(refusal(stage, type="adaptive", order=4))
+
+
+@pytest.mark.parametrize("cutoff", [80, 900, "auto"])
+def test_a_highpass_keeps_its_cutoff_when_it_becomes_adaptive_and_back(cutoff):
+    adaptive = Highpass(cutoff_hz=cutoff, order=8).patched({"type": "adaptive"})
+    assert adaptive.cutoff_hz == cutoff
+    assert adaptive.patched({"type": "highpass"}) == Highpass(cutoff_hz=cutoff)
+
+
+@pytest.mark.parametrize(
+    ("sos", "message"),
+    [
+        ([], "rows of six numbers"),
+        ([[1, 0, 0, 1, 0, 0], [1, 0, 0, 0.5, 0.1]], "row 2 of sos .* six numbers"),
+        ((np.ones(3), np.ones(3)), "tf2sos"),
+        ([[1, 0, 0, 1, math.nan, 0]], "row 1 of sos is nan.*finite"),
+        ([[1, 0, 0, 0, 0, 0]], "a0"),
+        ([[1, 0, 0, 1, -1, 0]], "unstable"),
+        ([[1, 0, 0, 1, 0, 1]], "unstable"),
+        ([[1, -2, 1, 1, 1.98, -0.98]], "unstable.*signs"),
+        ([[1, 0, 0, 0.5, 0, 0.6]], "unstable"),
+        ([[1, 0, 0, 1, 0, 0]] * 129, "limit of 128"),
+    ],
+)
+def test_bad_sections_are_refused_with_the_reason(sos, message):
+    error = refusal(stage, type="sections", sos=sos, sample_rate=8000)
+    assert re.search(message, str(error))
+    assert error.problems[0].path == ("stages", 0, "sos")

@@ -21,6 +21,15 @@ def low_tones(seconds, channels=1):
     return np.repeat(tones, channels, axis=1)
 
 
+def gusty(seconds, channels=1, rate=RATE, seed=0):
+    """A voice-like chord under rumble that comes and goes, differently in each channel."""
+    t = np.arange(round(seconds * rate))[:, None] / rate
+    voice = sum(0.05 * np.sin(2 * np.pi * hz * t) for hz in (180, 360, 540, 720))
+    low = signal.butter(12, 60, fs=rate, output="sos")
+    rumble = signal.sosfilt(low, noise(len(t), channels, seed), axis=0) * (rate / 3000) ** 0.5
+    return voice + rumble * np.sin(5 * t + np.arange(channels) * np.pi / 2) ** 8
+
+
 def always_running(config, x, rate=RATE):
     """What sosfilt makes of all of `x`, stage by stage."""
     y = np.array(x, np.float64)

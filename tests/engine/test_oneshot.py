@@ -1,10 +1,15 @@
 """`highpass` takes arrays in any layout, and equals SciPy on each signal in them."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import signal
 
 from streamfilt import BlockError, ConfigError, highpass
+from streamfilt.config.family_rules import Family
 from tests.engine.signals import RATE
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -108,3 +113,81 @@ def test_a_slope_replaces_the_default_order_but_not_a_given_one():
 def test_auto_is_refused_in_favour_of_process_array():
     with pytest.raises(ConfigError, match="process_array"):
         highpass(samples(100), "auto", RATE)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "advice"),
+    [("out", r"Processor.process\(x, out=y\)"), ("zerophase", "zero_phase"), ("latency", "help")],
+)
+def test_an_unknown_keyword_gets_advice_about_python_and_not_about_config_files(keyword, advice):
+    with pytest.raises(ConfigError, match=f"no argument {keyword};.*{advice}") as refusal:
+        highpass(samples(9), 80, RATE, **{keyword: samples(9)})
+    assert "[live]" not in str(refusal.value)
+
+
+@pytest.mark.usefixtures("both_backends")
+@pytest.mark.parametrize("dtype", ["f4", "f8", ">f8"])
+@pytest.mark.parametrize("axis", [0, -1])
+@pytest.mark.parametrize(
+    ("options", "oracle"),
+    [
+        ({}, signal.sosfilt),
+        ({"start": "settled"}, settled_sosfilt),
+        ({"zero_phase": True}, signal.sosfiltfilt),
+    ],
+)
+def test_each_row_gets_its_own_cutoff(options, oracle, axis, dtype):
+    cutoffs, x = [80, 10, 23000, 400.5, 12000], samples(5, 3001).astype(dtype)
+    y = highpass(np.moveaxis(x, 1, axis), cutoffs, RATE, axis=axis, **options)
+    assert (y.dtype, y.flags.c_contiguous) == (x.dtype, True)
+    for row, result, cutoff in zip(x, np.moveaxis(y, axis, 1), cutoffs, strict=True):
+        sos = signal.butter(4, cutoff, "highpass", fs=RATE, output="sos")
+        error = np.abs(result - oracle(sos, row.astype(float), 0)).max()
+        assert error <= (1e-7 if dtype == "f4" else 1e-9)
+
+
+@settings(max_examples=60, deadline=None)
+@given(
+    family=st.sampled_from(get_args(Family)),
+    order=st.integers(1, 12),
+    cutoffs=st.lists(st.floats(0, 4.37).map(lambda power: 10**power), min_size=1, max_size=4),
+    frames=st.sampled_from([1, 9, 27, 28, 5000]),
+    options=st.sampled_from([{}, {"start": "settled"}, {"zero_phase": True}]),
+)
+def test_a_batch_equals_its_rows_filtered_one_by_one(family, order, cutoffs, frames, options):
+    x = samples(len(cutoffs), frames)
+    x[0, 0] = np.nan
+    options = options | {"family": family, "order": order + order % 2 * family.startswith("link")}
+    rows = [highpass(row, cutoff, RATE, **options) for row, cutoff in zip(x, cutoffs, strict=True)]
+    assert np.abs(highpass(x, cutoffs, RATE, axis=-1, **options) - rows).max() <= 1e-9
+
+
+@pytest.mark.parametrize("shape", [(2,), (2, 1), (2, 1, 1)])
+def test_the_channels_of_a_clip_share_its_cutoff_unless_each_has_one(shape):
+    x = samples(2, 2, 500)
+    y = highpass(x, np.reshape([80, 900], shape), RATE, axis=-1)
+    assert y[1] == pytest.approx(highpass(x[1], 900, RATE, axis=-1), abs=1e-9)
+    assert np.array_equal(y, highpass(x, [[80, 80], [900, 900]], RATE, axis=-1))
+
+
+@pytest.mark.parametrize("shape", [(0, 50), (3, 0)])
+def test_an_empty_batch_keeps_its_shape(shape):
+    assert highpass(np.ones(shape), np.full(shape[0], 80), RATE, axis=-1).shape == shape
+
+
+@pytest.mark.parametrize(
+    ("cutoffs", "message"),
+    [
+        ([80, 90], r"shape \(2,\), but x has shape \(3, 99\).*in shape \(3,\)"),
+        (np.ones((3, 99)), r"has shape \(3, 99\), but"),
+        ([80, 24000, 90], "row 1: cutoff_hz is 24000, but the audio is sampled at 48000"),
+        ([80, 90, 0], "row 2: cutoff_hz is 0"),
+        ([np.nan, 80, 90], "row 0: cutoff_hz is nan"),
+        ([80, 1e-9, 90], "row 1: .*beyond double precision"),
+        ([80, "auto", 90], "array of numbers"),
+        ([80, [1, 2], 90], "array of numbers"),
+    ],
+)
+def test_cutoffs_that_do_not_fit_are_refused_with_their_row(cutoffs, message):
+    with pytest.raises(ConfigError, match=message):
+        highpass(samples(3, 99), cutoffs, RATE, axis=-1)

@@ -9,7 +9,16 @@ import sys
 import numpy as np
 import pytest
 
-from streamfilt import BlockError, Config, ConfigError, Gain, Highpass, Processor, UsageError
+from streamfilt import (
+    AdaptiveHighpass,
+    BlockError,
+    Config,
+    ConfigError,
+    Gain,
+    Highpass,
+    Processor,
+    UsageError,
+)
 from streamfilt.engine import prepare
 from tests.engine.signals import RATE, always_running, noise, run
 from tests.support import streamfilt
@@ -21,7 +30,9 @@ RUMBLE = Highpass(cutoff_hz=80)
 @pytest.mark.parametrize(
     ("block", "message"),
     [
-        (np.zeros((8, 2), np.int16), r"int16 integers.*block / 32768"),
+        (np.zeros((8, 2), np.int64), "int64 integers.*or give int16 or int32"),
+        ([[0, 1]], "integers, whose full scale is unknown"),
+        (bytes(32), "raw bytes.*np.frombuffer"),
         (np.zeros((8, 2), np.uint8), r"\(block - 128.0\) / 128"),
         (np.zeros((8, 2), complex), "convert it to float32 or float64"),
         (np.zeros((8, 2), np.float16), "convert it to float32 or float64"),
@@ -240,3 +251,50 @@ def test_version_names_the_back_end(name, code, shown):
     done = streamfilt("--version", env=os.environ | {"STREAMFILT_BACKEND": name})
     assert done.returncode == code
     assert shown in done.stdout + done.stderr
+
+
+def full_scale_pcm(dtype, channels):
+    limits = np.iinfo(dtype)
+    x = np.random.default_rng(0).integers(limits.min, limits.max, (3000, channels), endpoint=True)
+    x[1000:2000], x[2000:2100] = limits.min, limits.max  # The step makes a highpass overshoot.
+    return x.astype(dtype)
+
+
+def as_pcm(y, dtype):
+    return np.rint(y).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+
+
+@pytest.mark.usefixtures("backend")
+@pytest.mark.parametrize("channels", [1, 2, 5])
+@pytest.mark.parametrize("dtype", ["<i2", ">i2", "<i4", ">i4"])
+def test_integers_come_back_in_their_own_type_rounded_and_saturated(dtype, channels):
+    x = full_scale_pcm(dtype, channels)
+    exact, processor = always_running(RUMBLE, x), Processor(RUMBLE, RATE, channels)
+    blocks = [processor.process(block) for block in np.array_split(x, 7)]
+    assert {block.dtype for block in blocks} == {x.dtype}
+    assert exact.max() > np.iinfo(dtype).max
+    assert exact.min() < np.iinfo(dtype).min
+    errors = np.concatenate(blocks) - as_pcm(exact, dtype)
+    assert np.abs(errors).max() <= (x.itemsize == 4)  # A step of int32 is below 1e-9.
+    assert np.abs(errors).mean() < 0.05
+
+
+@pytest.mark.usefixtures("both_backends")
+@pytest.mark.parametrize(
+    "config", [RUMBLE, Config(stages=[RUMBLE], start="settled"), AdaptiveHighpass()]
+)
+@pytest.mark.parametrize("step", [1, -1, 2])
+def test_integers_follow_changes_as_floats_do_in_any_layout(config, step):
+    x, updates = full_scale_pcm(np.int16, 2)[::step], {700: Highpass(cutoff_hz=300)}
+    floats = run(Processor(config, RATE, 2), x / 32768, updates=updates)
+    y = run(Processor(config, RATE, 2), x, (160,), updates)
+    assert np.array_equal(y, as_pcm(floats * 32768, np.int16))
+
+
+def test_a_read_only_frame_from_a_socket_and_a_writable_one_give_the_same():
+    frame = full_scale_pcm(np.int16, 1)[:, 0].copy()
+    y = Processor(RUMBLE, RATE).process(np.frombuffer(frame.tobytes(), np.int16))
+    assert Processor(RUMBLE, RATE).process(frame, out=frame) is frame
+    assert np.array_equal(frame, y)
+    with pytest.raises(BlockError, match="like the block, int16"):
+        Processor(RUMBLE, RATE).process(frame, out=np.empty(frame.shape, np.int32))

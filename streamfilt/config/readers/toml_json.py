@@ -41,6 +41,8 @@ def read_toml(text: str) -> dict[str, Any]:
             reason += f"; start each with [[{twice[1]}]]" * (twice[1] in _TABLE_LISTS)
         elif reason.startswith(("Cannot overwrite", "Cannot mutate", "Cannot redefine")):
             reason = "duplicate key"
+        elif line and re.match(r"[^#=]*=\s*\d+:\d\d", text.split("\n")[int(line[1]) - 1]):
+            reason = 'a time needs quotes, as in "0:08"'
         raise syntax_error("TOML", reason, text, int(line[1]) if line else len(text)) from None
     check_depth(_depth(data))  # Headers, dotted keys and brackets add up.
     return data

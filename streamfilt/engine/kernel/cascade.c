@@ -233,7 +233,8 @@ static void run_tile(Cascade *cascade, Run *run, size_t done, size_t frames) {
     filter_and_mix(cascade, run, in, run->backward ? cascade->reversed : out, done, frames,
                    prefetches ? &upcoming : NULL);
     if (run->backward) cascade->path->reverse(cascade->reversed, out, frames, cascade->channels);
-    if (run->metered) finish_tile(cascade->path, run, out, first, count);
+    if (run->metered || run->out_format < FLOAT32) /* The peak decides whether PCM is clipped. */
+        finish_tile(cascade->path, run, out, first, count);
     if (target && !direct) cascade->path->encode(run->out_format, out, target, count);
 }
 

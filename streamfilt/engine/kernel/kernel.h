@@ -143,8 +143,8 @@ typedef struct {
     size_t history_frames, history_start;
     Fade *fades;
     size_t fade_count;
-    /* Only `transcode` uses the rest, except for `nonfinite`. */
-    int metered; /* must be set for PCM output: the peak decides whether to clip */
+    /* Only `transcode` uses the rest, except for `nonfinite` and a `gain` of 1. */
+    int metered;
     double gain;
     double dither;         /* the largest magnitude of the noise; 0 for none */
     uint32_t dither_index; /* the first sample's position in the stream */

@@ -50,21 +50,32 @@ static PyObject *value_error(const char *message) {
     return NULL;
 }
 
-/* Views a C-contiguous array of native floats, and returns their format; else FORMATS. The
+static Format format_of(const Py_buffer *view) {
+    if (!view->format || !view->format[0] || view->format[1]) return FORMATS;
+    switch (view->format[0]) {
+    case 'f': return FLOAT32;
+    case 'd': return FLOAT64;
+    case 'h': return PCM16;
+    case 'i':
+    case 'l': return view->itemsize == 4 ? PCM32 : FORMATS; /* int32 is a long on Windows. */
+    default: return FORMATS;
+    }
+}
+
+/* Views a C-contiguous array of native samples, and returns their format; else FORMATS. The
  * caller releases a zero-initialized view either way. */
-static Format view_floats(PyObject *object, Py_buffer *view, int flags) {
+static Format view_samples(PyObject *object, Py_buffer *view, int flags) {
     if (PyObject_GetBuffer(object, view, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) < 0) {
         PyErr_Clear();
         return FORMATS;
     }
-    if (!view->format || !view->format[0] || view->format[1]) return FORMATS;
-    Format format = view->format[0] == 'f' ? FLOAT32 : view->format[0] == 'd' ? FLOAT64 : FORMATS;
+    Format format = format_of(view);
     if (format == FORMATS || (uintptr_t)view->buf % sample_bytes(format)) return FORMATS;
     return format;
 }
 
 static int view_table(PyObject *object, Py_buffer *view, Py_ssize_t columns) {
-    return view_floats(object, view, 0) == FLOAT64 && view->ndim == 3 && view->shape[2] == columns;
+    return view_samples(object, view, 0) == FLOAT64 && view->ndim == 3 && view->shape[2] == columns;
 }
 
 static int holds_frames(const Py_buffer *view, size_t channels) {
@@ -158,7 +169,7 @@ static PyObject *set_raw_state(PyObject *self, PyObject *state) {
 static int add_history(Run *run, size_t channels, PyObject *ring, Py_buffer *view,
                        unsigned long long position) {
     if (ring == Py_None) return 1;
-    if (view_floats(ring, view, PyBUF_WRITABLE) != FLOAT32 || !holds_frames(view, channels) ||
+    if (view_samples(ring, view, PyBUF_WRITABLE) != FLOAT32 || !holds_frames(view, channels) ||
         !view->shape[0])
         return 0;
     run->history = view->buf;
@@ -192,7 +203,7 @@ static int add_fades(Run *run, PyObject *self, PyObject *fades, unsigned long lo
 
 static int add_output(Run *run, PyObject *object, Py_buffer *out, const Py_buffer *in) {
     if (object == Py_None) return 1;
-    if (view_floats(object, out, PyBUF_WRITABLE) != run->in_format) return 0;
+    if (view_samples(object, out, PyBUF_WRITABLE) != run->in_format) return 0;
     run->out = out->buf;
     return out->ndim == in->ndim && out->shape[0] == in->shape[0] && out->len == in->len &&
            !partly_overlap(in, out) && (in->ndim == 1 || out->shape[1] == in->shape[1]);
@@ -201,13 +212,13 @@ static int add_output(Run *run, PyObject *object, Py_buffer *out, const Py_buffe
 static PyObject *process(PyObject *self, PyObject *const *args, Py_ssize_t count) {
     Cascade *cascade = cascade_of(self);
     Py_buffer in = {0}, out = {0}, ring = {0};
-    Run run = {0};
+    Run run = {.gain = 1};
     if (count < 4 || count > 6) return value_error("process takes four to six arguments");
     unsigned long long position = PyLong_AsUnsignedLongLong(args[3]);
     if (position == (unsigned long long)-1 && PyErr_Occurred()) return NULL;
 
     run.backward = count == 6 && args[5] == Py_True;
-    run.in_format = run.out_format = view_floats(args[0], &in, 0);
+    run.in_format = run.out_format = view_samples(args[0], &in, 0);
     int fits = run.in_format != FORMATS && holds_frames(&in, cascade->channels);
     if (fits) {
         run.in = in.buf;
