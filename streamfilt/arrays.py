@@ -69,6 +69,6 @@ def process_array(
 
     out = np.empty(samples.shape, samples.dtype)
     for source, target in recordings(samples, out, axis) if samples.size else ():
-        resolved, _ = resolve_auto(config, analyze(source, sample_rate))
+        resolved, _ = resolve_auto(config, analyze(source, sample_rate, events=False))
         target[...] = filter_signal(source, resolved, sample_rate, 0)
     return out

@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 
-from streamfilt.config import Config, Gain, Output
+from streamfilt.config import Config, Gain, Live, Output
 from tests.config.support import refusal, round_trips
 
 DEFAULT = Config(stages=[Gain(gain_db=0)])

@@ -23,7 +23,7 @@ DESIGNS = {
     "tiny first gain": signal.butter(16, 100, fs=RATE, output="sos"),
     "narrow band": signal.cheby1(6, 1, [990, 1010], "bandpass", fs=RATE, output="sos"),
     "peak": signal.tf2sos(*signal.iirpeak(12000, 50, RATE)),
-    "FIR": signal.tf2sos(signal.firwin(21, 0.3), 1),
+    "FIR": signal.tf2sos(signal.firwin(20, 0.3), 1),
     "long FIR": np.tile([0.5, 0.3, 0.2, 1, 0, 0], (100, 1)),
     "delay": np.array([[0.0, 0, 1, 1, 0, 0]]),
     "allpass": np.array([[0.81, -1.7, 1, 1, -1.7, 0.81]]),
