@@ -73,9 +73,21 @@ def _fail_a_skip_in_ci(report):
     return report
 
 
+def _escape_stray_bytes(report):
+    """pytest-xdist crashes on a report that quotes a file name which is not valid Unicode."""
+
+    def escaped(text):
+        return text.encode("utf-8", "backslashreplace").decode()
+
+    if report.failed and (text := escaped(report.longreprtext)) != report.longreprtext:
+        report.longrepr = text
+    report.sections = [(title, escaped(text)) for title, text in report.sections]
+    return report
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
-    return _fail_a_skip_in_ci((yield))
+    return _escape_stray_bytes(_fail_a_skip_in_ci((yield)))
 
 
 @pytest.hookimpl(wrapper=True)
