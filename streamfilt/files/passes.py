@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from threading import Thread
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -39,6 +39,8 @@ _spare_buffers: list[memoryview] = []
 
 class Surroundings(Protocol):
     """The audio before and after a track, if the track is a loop or part of a longer recording."""
+
+    is_loop: bool
 
     def before(self, plan: Plan) -> Iterator[Doubles]:
         """Yield enough of the preceding audio to bring the filter into its true state."""
@@ -136,8 +138,6 @@ class Passes:
             if levels.clipped and not may_clip:
                 raise FileError(self._describe_clipping(levels, "would clip", holds_float))
 
-        if gain < 1:
-            warnings.warn(f"lowered by {-20 * math.log10(gain):.2f} dB so that no sample clips")
         # A pipe cannot take its output back, so there each block is checked before it is written.
         on_pipe = self._from_pipe or (destination is not None and not destination.seekable)
         check = refuse_clipping if on_pipe and not may_clip else None
@@ -202,9 +202,11 @@ class Track:
         self.source, self._config, self._around, self._tick = source, config, around, tick
         self._sample_rate, self._removed = sample_rate, removed
         self._both_ways = config.output.zero_phase and not removed
-        if around and sample_rate != source.sample_rate:
+        if around and not around.is_loop and sample_rate != source.sample_rate:
             raise UsageError(
-                "--loop and --continuous cannot change the sample rate; convert in a second run"
+                f"--continuous cannot change the sample rate from {source.sample_rate} to "
+                f"{sample_rate} Hz; filter into WAV or FLAC at the same rate, and convert those "
+                "in a second run"
             )
         if removed:
             from streamfilt.engine.removed import prepare_lanes
@@ -301,7 +303,7 @@ class Track:
             return blocks
         from streamfilt.formats.resampling import resampled
 
-        return resampled(blocks, self.source, self._sample_rate)
+        return resampled(blocks, self.source, self._sample_rate, loop=self._around is not None)
 
     def results(
         self,
@@ -324,7 +326,7 @@ class Track:
                 yield block
             for block in blocks:
                 end += len(block)
-                self._tick(len(block) * self._both_ways)
+                self._tick(len(block) * self._config.output.zero_phase)  # It counts as two passes.
                 yield block
             yield from around.after(plan) if around and self._looks_ahead else ()
 
@@ -347,9 +349,10 @@ class Track:
         if self._removed:
             from streamfilt.engine.removed import into_lanes, removed_part
 
-            lanes = filter_aligned(processor, map(into_lanes, blocks))
-            return (removed_part(block) for block in lanes)
-        return filter_aligned(processor, blocks)
+            results = (removed_part(b) for b in filter_aligned(processor, map(into_lanes, blocks)))
+        else:
+            results = filter_aligned(processor, blocks)
+        return cast("Generator[Doubles, None, None]", results)
 
 
 def _discarding_sink() -> "_BufferQueue":
