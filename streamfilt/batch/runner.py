@@ -1,6 +1,7 @@
 """The one loop over jobs, for a file, a folder, a pipeline, a watched folder and a dry run."""
 
 import os
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -12,7 +13,7 @@ from streamfilt.batch.steps import Deliver, Outcome, Step, perform
 from streamfilt.batch.summary import BatchSummary, add_summaries, count_report
 from streamfilt.config import ConfigLike, as_config
 from streamfilt.engine import prepare
-from streamfilt.errors import ConfigError, FileError, UsageError
+from streamfilt.errors import ConfigError, FileError, StreamfiltError, UsageError
 from streamfilt.files.job import FileJob
 from streamfilt.files.report import Report
 from streamfilt.files.staging import WritePolicy, clear_leftovers
@@ -291,6 +292,7 @@ class _Loop:
         self._database = database
         self._is_ready = is_ready
         self._due = due
+        self._turns: OrderedDict[Task, Outcome | None] = OrderedDict()
         self._resolve = path_resolver()
         self._recordings = self._find_recordings()
         self._ledger = self._choose_ledger()
@@ -386,8 +388,10 @@ class _Loop:
         if due is not None and isinstance(verdict, str):
             verdict = self._predict(task, verdict, *due)
         if isinstance(verdict, Report):
-            self._report(task, verdict)
+            self._report_in_turn(task, Outcome(verdict))
             return ""
+        if self._runner.dry_run:
+            self._turns[task] = None
         self._total_bytes += task.size_bytes
         if self._recordings and not task.copy:
             self._recordings.part_for(task.source)  # Slow, so do it where Ctrl-C works.
@@ -461,7 +465,15 @@ class _Loop:
             if not self._runner.dry_run or report.skipped:
                 self._ledger.record(step, outcome)
         finally:
-            self._report(step.task, report, outcome.problem)
+            self._report_in_turn(step.task, outcome)
+
+    def _report_in_turn(self, task: Task, outcome: Outcome) -> None:
+        """A dry run lists its files in order, so a report may have to wait for an earlier one."""
+        if not self._turns:
+            return self._report(task, outcome.report, outcome.problem)
+        self._turns[task] = outcome
+        while self._turns and (first := next(iter(self._turns.values()))):
+            self._report(self._turns.popitem(last=False)[0], first.report, first.problem)
 
     def _report(self, task: Task, report: Report, problem: Exception | None = None) -> None:
         runner = self._runner
@@ -475,7 +487,9 @@ class _Loop:
             runner.observer.add(self._job(task) if is_known else None, report)
         runner.on_report(report)
         if report.error and self._batch.selection.only_target:
-            raise problem or FileError(report.error)  # It has the exit code for its kind.
+            if isinstance(problem, StreamfiltError):
+                raise problem  # It has the exit code for its kind.
+            raise FileError(report.error) from problem
 
     def _pass_on(self, task: Task, report: Report) -> None:
         """Tell the later batches about what this one wrote, or would write."""

@@ -235,6 +235,8 @@ class _Watcher:
                 self._user.on_report(report)
         elif report.skipped:
             for text in report.warnings:
+                if (report.source, report.target) in self._failures:  # Its error has said so.
+                    self._warnings.add(f"{report.source}: {text}")
                 self._warn_once(f"{report.source}: {text}")
         else:
             # Our own output is complete, so a later job need not wait for it to settle.

@@ -59,7 +59,7 @@ def test_a_file_is_taken_within_ten_seconds_of_its_last_change_and_again_if_it_c
             assert seen.reports == []
         yield 6
         assert [report.frames for report in seen.reports] == [8000] * 2
-        record("in/day/a.wav", frames=500)
+        record("in/day/a.wav", frames=9000)
         yield 9
         assert_filtered("out/day/a.wav", samples("in/day/a.wav"))
         assert_filtered("again/day/a.wav", samples("out/day/a.wav"))
