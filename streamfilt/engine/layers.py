@@ -119,6 +119,11 @@ def block_filter_of(layers: list[Layer]) -> tuple[BlockFilter, Fades]:
     return first, tuple(fades)
 
 
+def fade_curve(u: Floats) -> Floats:
+    """Rise from 0 to 1 with no jump in slope or curvature, as `blend` in the kernel does."""
+    return u * u * u * (10 + u * (6 * u - 15))
+
+
 class Mixer:
     """Fades from one filter to others in NumPy, where they are not all cascades in the kernel."""
 
@@ -147,8 +152,7 @@ class Mixer:
             for incoming, first_frame, length, overtakes in fades:
                 current, u = np.empty_like(samples), (frames - first_frame) / length
                 incoming.process(samples, current, None, position + start)
-                weights = u * u * u * (10 + u * (6 * u - 15))
-                mix = mix + (current - (mix if overtakes else previous)) * weights
+                mix = mix + (current - (mix if overtakes else previous)) * fade_curve(u)
                 previous = current
             out[start : start + step] = mix
         return nonfinite

@@ -73,7 +73,6 @@ def test_a_loop_is_no_rougher_at_its_joint_than_in_its_middle(frames):
     process("a.wav", "-o", "b.wav", "--loop")
     y = read("b.wav")[:, 0]
     roughness = np.abs(np.diff(np.concatenate([y[-8:], y]), 8))
-    print(dbfs(roughness[:8]) - dbfs(roughness[8:]), dbfs(roughness[:8]), dbfs(y))
     assert len(y) == frames
     assert roughness[:8].max() <= 2 * roughness[8:].max()
 
