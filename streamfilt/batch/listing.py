@@ -12,7 +12,13 @@ from streamfilt.batch.patterns import Matcher, components, split_pattern
 from streamfilt.errors import UsageError
 from streamfilt.files.report import Report
 from streamfilt.files.staging import is_leftover
-from streamfilt.formats.registry import AUDIO_SUFFIXES, FFMPEG_SUFFIXES, missing_ffmpeg, suffix_of
+from streamfilt.formats.registry import (
+    AUDIO_SUFFIXES,
+    FFMPEG_SUFFIXES,
+    is_read_only_audio,
+    missing_ffmpeg,
+    suffix_of,
+)
 
 # Hidden folders are skipped too. They all hold deleted files, previews or resource forks.
 _SYSTEM_FOLDERS = frozenset(
@@ -160,8 +166,9 @@ class Listing:
 
     def _task(self, files: _Input, name: str, size_bytes: int) -> Task:
         selection = self._selection
-        copy = selection.copy_others and suffix_of(name) not in _MEDIA_SUFFIXES
         source, searched = files.source_prefix + name, files.search is not None
+        copy = selection.copy_others and suffix_of(name) not in _MEDIA_SUFFIXES
+        copy = copy and not is_read_only_audio(source)
         if selection.format is not None and not copy:
             name = f"{os.path.splitext(name)[0]}{selection.suffix}"
         removed = None if copy else selection.removed
@@ -296,9 +303,9 @@ class Listing:
                         subfolders.append(name)
                 elif not here.matches or name in self._private:
                     continue
-                elif _is_file(entry) and self._takes(files, name):
+                elif _is_file(entry) and self._takes(files, entry.path, name):
                     names.append(name)
-                elif suffix_of(name) in FFMPEG_SUFFIXES and self._missing_ffmpeg():
+                elif _needs_ffmpeg(entry.path) and self._missing_ffmpeg():
                     self.without_ffmpeg += not name.startswith("._")
                 else:
                     self.ignored += 1
@@ -307,14 +314,14 @@ class Listing:
     def _is_output(self, folder: str) -> bool:
         return bool(self._output_identities) and identity(folder) in self._output_identities
 
-    def _takes(self, files: _Input, name: str) -> bool:
+    def _takes(self, files: _Input, path: str, name: str) -> bool:
         """Whether a search takes a file of this name."""
         if name.startswith(".") and (
             name.startswith("._") or is_leftover(name) or files.last_pattern[:1] in ("*", "?")
         ):
             return False
         suffix = suffix_of(name)
-        if suffix in _MEDIA_SUFFIXES:
+        if suffix in AUDIO_SUFFIXES or _needs_ffmpeg(path):
             return suffix in AUDIO_SUFFIXES or not self._missing_ffmpeg()
         if self._selection.copy_others:
             return not name.startswith(".")
@@ -332,7 +339,7 @@ class Listing:
             search, path = search.at(folder), os.path.join(path, folder)
             if not _is_searched(folder) or path == self._real_output:
                 return None
-        listed = search.at(name).matches and self._takes(files, name)
+        listed = search.at(name).matches and self._takes(files, real_path, name)
         return real_path.removeprefix(root) if listed else None
 
 
@@ -389,6 +396,10 @@ def _without_dots(path: str) -> str:
     if os.pardir in components(folder):
         folder = os.path.realpath(folder)
     return os.path.normpath(os.path.join(folder, name))
+
+
+def _needs_ffmpeg(path: str) -> bool:
+    return suffix_of(path) in FFMPEG_SUFFIXES or is_read_only_audio(path)
 
 
 def _is_searched(folder_name: str) -> bool:

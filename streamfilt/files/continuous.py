@@ -1,7 +1,7 @@
 """Audio that continues past a file's edges: a recording split into files, or a loop.
 
 A filter forgets its state, so a job only has to run over a little of the audio before its file, and
-for zero phase or a look-ahead after it. The jobs of one recording are therefore independent of each other.
+for zero phase or a look-ahead after it. The jobs of one recording are therefore independent.
 """
 
 import math

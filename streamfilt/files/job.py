@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from typing import IO, TYPE_CHECKING, NamedTuple
 
 from streamfilt import __version__
-from streamfilt.config import Config, ConfigLike, Gain, Live, as_config
+from streamfilt.config import Config, ConfigLike, Live, as_config
 from streamfilt.engine import Levels
 from streamfilt.errors import ConfigError, DesignError, FileError, StreamfiltError, UsageError
 from streamfilt.files.output import Guard, OutputFile, status_of
@@ -34,6 +34,7 @@ from streamfilt.formats.interfaces import (
     OutputFormat,
     Progress,
     Warnings,
+    Writer,
 )
 from streamfilt.formats.registry import (
     OUTPUT_SUFFIXES,
@@ -343,19 +344,18 @@ class _OpenJob:
         # Only a writer knows its sample format, so one is opened and then dropped.
         unused = Destination(self._resources.enter_context(scratch_file(None)), True, None)
         writers = open_writers(self._sources, unused, self._format, Warnings(), self._resources)
-        return self._design(self._config, self._start_meter(1)).gain_that_fits(writers, None)
+        return self._design(1).gain_that_fits(writers, None)
 
     def write(self, output: OutputFile, removed: OutputFile | None, outputs: ExitStack) -> Report:
         job, warnings = self._job, self._warnings
         source_name = job.names("", "")[0]
         output.check_source(source_name, warnings)
-        meter = self._start_meter(1 + self._attenuates + bool(removed))
-        passes = self._design(self._config, meter)
+        passes = self._design(1 + self._attenuates + bool(removed))
         if removed:
             passes.check_removed()
         destination = output.open(outputs, dry_run=job.dry_run)
         with self._no_audio_errors():
-            frames, levels, gain = self._filter(passes, meter, destination, output.is_undecided)
+            frames, levels, gain_db = self._filter(passes, destination, output.is_undecided)
         if self._metadata:
             self._metadata.warn(warnings, job.config, frames[0], job.loop)
         output.check_source(source_name, warnings)  # Some damage and some losses show only now.
@@ -373,9 +373,10 @@ class _OpenJob:
             stages=self._config.stages,
             notes=self._notes,
             version=__version__,
-            config=resolved_config(self._config, gain),
+            config=resolved_config(self._config, gain_db),
             flags=("--loop",) * job.loop + ("--continuous",) * bool(job.part),
-            gain=gain,
+            gain=10 ** (gain_db / 20),
+            input_sample_rate=self._sources[0].sample_rate,
         )
 
     def _open_tracks(self, origin: FileBytes | Incoming, is_stream: bool) -> None:
@@ -401,32 +402,29 @@ class _OpenJob:
             format_given=job.format is not None,
         )
 
-    def _start_meter(self, passes: int) -> ProgressMeter:
-        """Return the meter for this many passes, after the analysis that resolves any "auto"."""
-        config = self._config
+    def _design(self, passes: int) -> Passes:
+        """Design the filter for this many passes, after the analysis that resolves any "auto"."""
+        config, sources = self._config, self._sources
         passes *= 1 + config.output.zero_phase  # Zero phase counts each frame in and out.
-        meter = ProgressMeter(self._sources, passes + config.has_auto, self._job.progress)
+        meter = ProgressMeter(sources, passes + config.has_auto, self._job.progress)
         if config.has_auto:
             from streamfilt.files.auto import AutoResolver
 
-            resolver = AutoResolver((s.sample_rate, s.channels) for s in self._sources)
-            resolver.feed([s._replace(samples=CountingReader(s, meter)) for s in self._sources])
+            resolver = AutoResolver((s.sample_rate, s.channels) for s in sources)
+            resolver.feed([s._replace(samples=CountingReader(s, meter)) for s in sources])
             self._config, self._notes = resolver.resolve(config)
-        return meter
-
-    def _design(self, config: Config, meter: ProgressMeter) -> Passes:
-        rates = self._format.sample_rates
         try:
-            return Passes(self._sources, config, self._surroundings(), meter, sample_rates=rates)
+            rates = self._format.sample_rates
+            return Passes(sources, self._config, self._surroundings(), meter, rates)
         except DesignError as problem:
             if self._metadata and (hint := self._metadata.time_expansion_warning(config)):
                 problem.args = (f"{problem}\n{hint}",)
             raise
 
     def _filter(
-        self, passes: Passes, meter: ProgressMeter, destination: Destination, needs_bytes: bool
+        self, passes: Passes, destination: Destination, needs_bytes: bool
     ) -> tuple[list[int], Levels, float]:
-        """Return the frames of each track, the levels, and the gain that was applied."""
+        """Return the frames of each track, the levels, and the gain that was applied, in dB."""
         job, sources, warnings = self._job, self._sources, self._warnings
         writers = open_writers(sources, destination, self._format, warnings, self._resources)
         if self._metadata:
@@ -436,25 +434,30 @@ class _OpenJob:
         writes = not job.dry_run or needs_bytes or (in_place and decodes) or not sources[0].frames
         may_clip, holds_float = self._on_clip != "fail", self._format.holds_float
         if may_clip and not (writes or decodes or job.needs_levels or job.guard.needs_audio):
-            return [sources[0].frames or 0], Levels(0, 0, 0, 0, 0, 0), job.gain or 1.0
+            return [sources[0].frames or 0], Levels(0, 0, 0, 0, 0, 0), 0.0
 
-        gain = job.gain or 1.0
-        if self._attenuates:
-            gain = passes.gain_that_fits(writers, destination.scratch_folder)
-        if gain < 1:  # As a stage, so that the reported config gives exactly the same samples.
-            warnings.warn(f"lowered by {-20 * math.log10(gain):.2f} dB so that no sample clips")
-            passes = self._design(resolved_config(self._config, gain), meter)
+        gain_db = self._gain_db(passes, writers, destination)
         frames, levels = passes.write(
             writers,
             destination if writes else None,
             warnings,
-            gain=1.0,
+            gain=10 ** (gain_db / 20),
             may_clip=may_clip,
             holds_float=holds_float,
         )
         if in_place and writes and not warnings.losses:
             verify_output(whole(destination.file), sources, frames, self._format.sample_rates)
-        return frames, levels, gain
+        return frames, levels, gain_db
+
+    def _gain_db(self, passes: Passes, writers: list[Writer], destination: Destination) -> float:
+        """The gain is applied from its value in dB, so that the reported config repeats it."""
+        given_db, gain = getattr(self._config.output, "gain_db", None) or 0.0, self._job.gain or 1.0
+        if self._attenuates:
+            gain = passes.gain_that_fits(writers, destination.scratch_folder)
+        if (gain_db := 20 * math.log10(gain)) >= given_db:
+            return given_db
+        self._warnings.warn(f"lowered by {-gain_db:.2f} dB so that no sample clips")
+        return gain_db
 
     def _write_removed(self, passes: Passes, removed: OutputFile, outputs: ExitStack) -> None:
         job, warnings = self._job, Warnings()  # What this file lacks is no loss to the original.
@@ -543,17 +546,14 @@ class _OpenJob:
         return [Neighbours(part, n, s) if part else Loop(s) for n, s in enumerate(sources)]
 
 
-def resolved_config(config: Config, gain: float = 1.0) -> Config:
-    """Return only the settings that shape a file, with an attenuation as the last stage."""
+def resolved_config(config: Config, gain_db: float = 0.0) -> Config:
+    """Return only the settings that shape a file, with an attenuation as a fixed gain."""
     changes: dict[str, object] = {}
     if config.jobs or config.live != _NO_LIVE:
         changes |= {"jobs": (), "live": _NO_LIVE}
     if config.output.on_clip.startswith("attenuate"):
         update = {"on_clip": "warn", "clip_in_place": False}
         changes["output"] = config.output.model_copy(update=update)
-    if gain < 1:
-        gain_db = 20 * math.log10(gain) / (1 + config.output.zero_phase)
-        changes["stages"] = (*config.stages, Gain(gain_db=gain_db))
     return config.model_copy(update=changes) if changes else config
 
 

@@ -38,13 +38,15 @@ class Report(NamedTuple):
         The version of streamfilt that wrote the output.
     config : Config or None
         The complete settings that repeat the output. Each "auto" is resolved, and an attenuation
-        is the last stage. For a skipped file, this and `version` come from the ledger.
+        is `output.gain_db`. For a skipped file, these and the levels come from the ledger.
     flags : tuple of str
         "--loop" or "--continuous", if repeating the output needs that as well.
     gain : float
         The factor by which the output was lowered so that nothing clips.
     kept : str or None
         The new name of an earlier output, which came from another recording.
+    input_sample_rate : int
+        The rate that the filter ran at, in Hz. `sample_rate` and `frames` are the output's.
 
     Examples
     --------
@@ -78,6 +80,7 @@ class Report(NamedTuple):
     flags: tuple[str, ...] = ()
     gain: float = 1.0
     kept: str | None = None
+    input_sample_rate: int = 0
 
     @classmethod
     def failed(cls, source: str, target: str, message: str) -> "Report":

@@ -84,7 +84,7 @@ COMMIT;
 """
 _RESULT_FIELDS = (
     *("version", "frames", "sample_rate", "channels", "encoding", "gain", "flags", "notes"),
-    *("peak_in", "rms_in", "peak_out", "rms_out"),
+    *("peak_in", "rms_in", "peak_out", "rms_out", "input_sample_rate"),
 )
 _COMMIT_INTERVAL_S = 1.0
 
@@ -269,8 +269,7 @@ class Database:
         fields = dict(zip(_RESULT_FIELDS, values, strict=True))
         fields |= {name: tuple(fields[name]) for name in ("flags", "notes")}
         if config := config_id and self._config_at(config_id):
-            stages = config.stages[: -1 if fields["gain"] < 1 else None]
-            fields |= {"config": config, "stages": stages}
+            fields |= {"config": config, "stages": config.stages}
         return report._replace(**fields)
 
     def note_no_audio(self, task: Task, report: Report) -> None:
