@@ -9,7 +9,7 @@ from pydantic import GetJsonSchemaHandler, model_validator
 from streamfilt.config.faults import shown
 from streamfilt.config.limits import MAX_CHANNELS
 from streamfilt.config.model import Model
-from streamfilt.config.quantities import BIT_RATE, HERTZ, SECONDS
+from streamfilt.config.quantities import BIT_RATE, DECIBELS, HERTZ, SECONDS
 from streamfilt.config.rules import (
     Choice,
     DeviceName,
@@ -61,6 +61,8 @@ class Output(Model):
         default, True only if `on_clip="warn"` is passed explicitly.
     sample_rate : int, optional
         Convert to this sample rate after filtering, in Hz. By default, the input's is kept.
+    gain_db : float, optional
+        Lower the filtered audio by this much, as `on_clip` does. At most 0.
 
     Raises
     ------
@@ -114,6 +116,15 @@ class Output(Model):
     ] = False
     sample_rate: Annotated[
         int | None, _sample_rate("Convert to this sample rate, in Hz. Default: the input's.")
+    ] = None
+    gain_db: Annotated[
+        float | None,
+        Number(
+            "Lower the filtered audio by this much. Reports give an attenuation this way.",
+            DECIBELS,
+            least=-1000,
+            most=0,
+        ),
     ] = None
 
     def clip_policy(self, in_place: bool) -> OnClip:
