@@ -128,7 +128,9 @@ class RunObserver:
         if interrupted and not self._changed:
             return  # An earlier page is worth more than an empty one.
         self._examine_waiting(only_small=interrupted)
-        self._write(interrupted=interrupted and not self._watching)
+        # A single file's failure is raised, and a watcher can only be stopped.
+        failed_alone = [bool(report.error) for report in self._reports.values()] == [True]
+        self._write(interrupted=interrupted and not (self._watching or failed_alone))
         if not self._quiet:
             say(f"Wrote the report {self._path}.")
 

@@ -97,6 +97,7 @@ def examine(path: str, report: Report, part: Part | None, loop: bool, tick: Prog
         hop = max(min(round(_HOP_S * rate), _MAX_HOP_SAMPLES // channels), 1)
         energy = samples = 0.0
         for blocks in zip(*(_in_hops(signal, hop, channels) for signal in signals), strict=False):
+            np.multiply(blocks[1], report.gain, out=blocks[1])
             before.feed(blocks[0])
             after.feed(blocks[1])
             cutoffs.follow()

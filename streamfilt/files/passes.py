@@ -18,6 +18,7 @@ from streamfilt.engine import (
     filter_aligned,
     prepare,
 )
+from streamfilt.engine.alignment import close_loop
 from streamfilt.engine.coefficients import Doubles
 from streamfilt.engine.transcoder import needs_dither
 from streamfilt.errors import FileError, UsageError
@@ -29,6 +30,7 @@ SETTLED_DB = 260
 _BUFFER_BYTES = 1 << 20
 _BUFFERS_PER_THREAD = 3
 _DECODED_SAMPLES = 1 << 16
+_LOOP_FADE_S = 0.05
 # For smaller files, threads cost more than they save.
 _THREADS_FROM_BYTES = 8 << 20
 _THREADS_FROM_COMPRESSED_BYTES = 1 << 20
@@ -330,12 +332,19 @@ class Track:
                 yield block
             yield from around.after(plan) if around and self._looks_ahead else ()
 
-        with closing(self._filter(joined(), scratch_folder, processor)) as results:
+        def split(results: Iterator[Doubles]) -> Iterator[tuple[Doubles, Doubles]]:
+            nonlocal position
             for block in results:
-                part = block[max(start - position, 0) : max(end - position, 0)]
+                first, last = max(start - position, 0), max(end - position, 0)
                 position += len(block)
-                self._tick(len(part))
-                yield part
+                self._tick(len(block[first:last]))
+                yield block[:first], block[first:last]
+
+        with closing(self._filter(joined(), scratch_folder, processor)) as results:
+            if around and around.is_loop and plan.tables.nodes:
+                yield from close_loop(split(results), round(_LOOP_FADE_S * plan.sample_rate))
+            else:
+                yield from (part for _, part in split(results))
 
     def _filter(
         self, blocks: Iterator[Doubles], scratch_folder: str | None, processor: Processor | None

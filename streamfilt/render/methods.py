@@ -1,5 +1,6 @@
 """A filter in words: a sentence for a paper's methods section, and a short label."""
 
+import math
 from collections.abc import Iterator
 from itertools import groupby
 
@@ -13,7 +14,7 @@ from streamfilt.render.overview import FAMILY_NAMES, channel_list
 _MAX_CHANGES_LISTED = 8
 
 
-def methods_sentence(config: Config, sample_rate: float, version: str) -> str:
+def methods_sentence(config: Config, sample_rate: float, version: str, gain: float = 1.0) -> str:
     """Describe a filter completely enough to cite it.
 
     Parameters
@@ -21,9 +22,11 @@ def methods_sentence(config: Config, sample_rate: float, version: str) -> str:
     config : Config
         The filter, with no "auto".
     sample_rate : float
-        In Hz. The order and cutoff that meet a specification depend on it.
+        The input's, in Hz. The order and cutoff that meet a specification depend on it.
     version : str
         The version of streamfilt that did the work.
+    gain : float, default 1.0
+        The factor by which the result was scaled, as in `Report.gain`.
 
     Returns
     -------
@@ -49,6 +52,8 @@ def methods_sentence(config: Config, sample_rate: float, version: str) -> str:
         sentence = (
             f"The audio was filtered with streamfilt {version}, using {chain}, applied {phase}"
         )
+    if gain != 1:
+        sentence += f", with a final gain of {20 * math.log10(gain):+.2f} dB"
     if config.output.sample_rate not in (None, sample_rate):
         sentence += f", and then resampled to {config.output.sample_rate} Hz"
     return f"{sentence}{_describe_automation(config)}."

@@ -28,7 +28,7 @@ from streamfilt.render.methods import methods_sentence, short_label
 from streamfilt.render.overview import channel_list
 
 # Together with the pictures of a dozen files, these keep a page under 30 MB.
-_TABLE_BYTES, _SOUND_BYTES = 9_000_000, 16_000_000
+_TABLE_BYTES, _SOUND_BYTES = 12_000_000, 13_000_000
 _MAX_TEXT = 2000
 _MAX_EVENTS, _MAX_CURVES = 300, 6
 _SENTENCES_IN_VIEW = 8
@@ -53,7 +53,7 @@ def level_change_db(report: Report) -> float | None:
         return -_MAX_CHANGE_DB if report.rms_in else 0.0
     config = report.config
     gains = (s.gain_db for s in config.stages if s.type == "gain" and s.enabled and not s.channels)
-    change_db = 20 * math.log10(report.rms_out / report.rms_in)
+    change_db = 20 * math.log10(report.rms_out / report.rms_in / report.gain)
     change_db -= sum(gains) * (1 + config.output.zero_phase)
     return change_db if math.isfinite(change_db) else None
 
@@ -62,7 +62,7 @@ def report_html(entries: Iterable[Entry], *, dry_run: bool, interrupted: bool = 
     """Return the page, in UTF-8. Failures and warnings come first, then the largest changes."""
     ranked = sorted(entries, key=_rank)
     table = _Table()
-    shown = [entry for entry in ranked if table.add(entry, dry_run)]
+    shown = [entry for entry in ranked if table.add(entry)]
     examined = {n: e.evidence for n, e in enumerate(shown) if isinstance(e.evidence, Evidence)}
     moments = _moments_that_fit(examined)
     run = {
@@ -112,8 +112,8 @@ def _dbfs(level: float) -> float | None:
 
 
 @lru_cache(maxsize=64)
-def _in_words(config: Config, sample_rate: int, version: str) -> tuple[str, str]:
-    return short_label(config, sample_rate), methods_sentence(config, sample_rate, version)
+def _in_words(config: Config, rate: int, version: str, gain: float) -> tuple[str, str]:
+    return short_label(config, rate), methods_sentence(config, rate, version, gain)
 
 
 class _Table:
@@ -125,15 +125,16 @@ class _Table:
         self.sentences: dict[str, list[str]] = {}  # With the names of the files that each is for.
         self._bytes = 0
 
-    def add(self, entry: Entry, dry_run: bool) -> bool:
+    def add(self, entry: Entry) -> bool:
         """Add a row, unless the table is full. A file that has pictures always gets one."""
         report, change_db = entry.report, level_change_db(entry.report)
         label = sentence = ""
-        if report.config and report.sample_rate and not report.error:
-            label, sentence = _in_words(report.config, report.sample_rate, report.version)
+        if report.config and report.version and (rate := report.input_sample_rate):
+            label, sentence = _in_words(report.config, rate, report.version, report.gain)
         fits = self._bytes < _TABLE_BYTES or isinstance(entry.evidence, Evidence)
         if sentence and (fits or sentence in self.sentences):
-            self._bytes += 0 if sentence in self.sentences else len(sentence) + 200
+            if sentence not in self.sentences:
+                self._bytes += len(_method(sentence, [report.source] * 2).encode())
             self.sentences.setdefault(sentence, []).append(report.source)
         if not fits:
             return False
@@ -150,7 +151,7 @@ class _Table:
             "filter": self._text(label),
             "change": None if change_db is None else round(change_db, 2),
             "seconds": None if (seconds := _seconds(report)) is None else round(seconds, 3),
-            "format": [report.sample_rate, report.channels],
+            "format": [report.input_sample_rate, report.channels],
             "levels": [_dbfs(level) for level in levels],
         }
         self.rows.append(_json(list(row.values())))
@@ -177,12 +178,14 @@ def _readable(text: str) -> str:
     return text if len(text) <= _MAX_TEXT else text[:_MAX_TEXT] + "…"
 
 
+def _method(sentence: str, sources: list[str]) -> str:
+    name = _readable(os.path.basename(sources[0]))
+    files = name if len(sources) == 1 else f"{len(sources):,} files, such as {name}"
+    return f"<li><p>{escape(sentence)}</p><small>{escape(files)}</small></li>"
+
+
 def _methods(sentences: dict[str, list[str]]) -> str:
-    items = []
-    for sentence, sources in sorted(sentences.items(), key=lambda item: -len(item[1])):
-        name = _readable(os.path.basename(sources[0]))[:80]
-        files = name if len(sources) == 1 else f"{len(sources):,} files, such as {name}"
-        items.append(f"<li><p>{escape(sentence)}</p><small>{escape(files)}</small></li>")
+    items = [_method(*item) for item in sorted(sentences.items(), key=lambda item: -len(item[1]))]
     if not items:
         return "<p>No filter is recorded for these files.</p>"
     html = f"<ul>{''.join(items[:_SENTENCES_IN_VIEW])}</ul>"
