@@ -142,15 +142,20 @@ def _new_memory() -> int | str:
         return fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, 3)
 
 
+def child_environment() -> dict[str, str]:
+    """Return the variables with which another interpreter imports what this one does."""
+    search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+    return os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"}
+
+
 def _spawn(memory: int | str) -> subprocess.Popen[bytes]:
     # Not multiprocessing, which would run the caller's script again.
-    search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
     return subprocess.Popen(
         [sys.executable, "-P", *WORKER, str(os.getpid())],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE if _LOG.isEnabledFor(logging.DEBUG) else subprocess.DEVNULL,
-        env=os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"},
+        env=child_environment(),
         pass_fds=[memory] if isinstance(memory, int) else [],
         # Keep the terminal's Ctrl-C away from the child. The parent stops it.
         start_new_session=True,

@@ -42,8 +42,12 @@ class Device(NamedTuple):
     card: str = ""  # ALSA's number for its card.
     positions: tuple[int, ...] = ()  # Of its channels, in PulseAudio's numbering.
     monitor_of: str = ""  # The id of the output that it repeats.
-    secondary: bool = False  # A monitor or a virtual microphone: matched only if nothing else is.
+    plays_on: str = ""  # The id of the output behind one of the server's own filters.
+    secondary: bool = False  # A monitor or a virtual device: matched only if nothing else is.
     twins: tuple[str, ...] = ()  # The names of other devices of its model, when it was chosen.
+    # How to feed the virtual microphone: through a named pipe, or a link to a node of PipeWire's.
+    pipe: str = ""
+    node: int = 0
 
     def channels(self, direction: Direction) -> int:
         return self.input_channels if direction == "input" else self.output_channels
@@ -62,6 +66,17 @@ class Device(NamedTuple):
     def is_server_plugin(self) -> bool:
         """Whether this is an ALSA device that may lead to the sound server's default device."""
         return self.host_api == ALSA and self.name in ("default", "pulse", "pipewire")
+
+    def hears(self, output: "Device") -> bool:
+        """Whether this input is the monitor of `output`, or of a sink that `output` may play on."""
+        is_virtual_speaker = output.secondary  # It can move to any output.
+        return bool(self.monitor_of) and (
+            is_virtual_speaker or self.monitor_of in (output.id, output.plays_on)
+        )
+
+    def opens_like(self, other: "Device | None") -> bool:
+        """Whether a stream that was set up for this desktop device also fits `other`."""
+        return other is not None and (self.id, self.positions) == (other.id, other.positions)
 
     def is_default(self, direction: Direction) -> bool:
         return self.on_default_host and direction in self.host_default_for

@@ -2,7 +2,7 @@
 
     parent: StreamRequest    child: Offer
     parent: Start            child: Started
-    parent: a Plan or a Removed for each change, and the end of the pipe to stop
+    parent: a Plan, Removed or Connect for each change, and the end of the pipe to stop
 
 A first message of None asks for PortAudio's devices instead. At any point the child may send a
 `StreamfiltError`, and then it ends.
@@ -26,6 +26,9 @@ class Format(NamedTuple):
         return f"{self.sample_rate} Hz, {self.channels} channel{'s' * (self.channels != 1)}"
 
 
+PIPE_FORMAT = Format(48000, 2)  # Of the float32 audio in a virtual microphone's pipe.
+
+
 class StreamRequest(NamedTuple):
     """The settings that the user asked for. None means the device's default."""
 
@@ -40,8 +43,9 @@ class StreamRequest(NamedTuple):
     input_channels: tuple[int, ...] | None = None  # Counted from 1.
     resample: str = "auto"
     desktop: tuple[Device, ...] = ()  # The sound server's devices, which the parent keeps track of.
-    virtual_mic: Device | None = None  # The output that feeds the virtual microphone.
+    virtual_mic: Device | None = None  # As an output.
     libpipewire: bool = True  # False reaches PipeWire through its PulseAudio socket instead.
+    buffer_s: float | None = None  # Replaces PulseAudio's default latency after repeated dropouts.
 
 
 class Playback(NamedTuple):
@@ -74,6 +78,11 @@ class Offer(NamedTuple):
         return any(device.is_plugin or device.host_api == PULSEAUDIO for device in self.devices)
 
     @property
+    def optional_output(self) -> Device | None:
+        """The output that only monitors a virtual microphone. The call goes on without it."""
+        return self.output.device if self.input and self.output and self.virtual_mic else None
+
+    @property
     def uses_pipewire(self) -> bool:
         return any(device.host_api == PIPEWIRE for device in self.devices)
 
@@ -91,6 +100,16 @@ class Removed(NamedTuple):
     """Play `plan` on the monitor output in place of the filter, or the filter again if None."""
 
     plan: "Plan | None"
+
+
+class Connect(NamedTuple):
+    """Close the streams, or open those that are closed, have lost their output, or need more delay.
+
+    `buffer_s` replaces the default latency on PulseAudio.
+    """
+
+    on: bool
+    buffer_s: float | None = None
 
 
 class CrashError(DeviceError):

@@ -17,7 +17,11 @@ Samples = NDArray[np.float32]
 
 # Indexes into `SharedAudio.counters`. FRAMES is written after the audio that it counts.
 # From PROGRESS on there is one for each stream, which counts its blocks of real audio.
-FRAMES, BLOCK_SIZE, BUSY_NS, DROPOUTS, NONFINITE, READY, PROGRESS = range(7)
+FRAMES, BLOCK_SIZE, BUSY_NS, DROPOUTS, NONFINITE, READY = range(6)
+OUTPUT_LOST = 6  # Set while the offer's optional output is gone.
+PIPE_IS_READ = 7  # Set by the parent. Audio that nobody reads would wait for the next call.
+LINKED = 8  # Set while any program is linked to the virtual microphone's node on PipeWire.
+PROGRESS = 9
 # Indexes into `SharedAudio.gauges`, which are valid once READY is set. NaN means unknown.
 LATENCY_S, DRIFT_PPM = range(2)
 _COUNTER_BYTES, _HEADER_BYTES = 96, 128
@@ -27,23 +31,25 @@ _RING_S = 4  # How long the parent may stall before a recording loses audio.
 
 
 class SharedAudio:
-    """Counters, gauges, and ring buffers of the latest input and output (before clipping)."""
+    """Counters, gauges, adaptive cutoffs, and rings of the input and the unclipped output."""
 
     def __init__(self, handle: int | str, audio: Format) -> None:
         frames = max(2 * RECENT_FRAMES, _RING_S * audio.sample_rate)
-        size = _HEADER_BYTES + 2 * frames * audio.channels * np.float32().itemsize
+        rings_at = _HEADER_BYTES + audio.channels * np.float64().itemsize
+        size = rings_at + 2 * frames * audio.channels * np.float32().itemsize
         if sys.platform == "win32":
             memory = mmap.mmap(-1, size, tagname=str(handle))
         else:
             if os.fstat(int(handle)).st_size < size:
                 os.ftruncate(int(handle), size)
             memory = mmap.mmap(int(handle), size)
-        rings = np.frombuffer(memory, np.float32, offset=_HEADER_BYTES)
+        rings = np.frombuffer(memory, np.float32, offset=rings_at)
         # Both sides open this before the stream starts. Touching every page now avoids page faults
         # on the audio thread, and keeps the parent's resident size constant.
         rings.fill(0)
         self.counters = memoryview(memory)[:_COUNTER_BYTES].cast("q")
         self.gauges = memoryview(memory)[_COUNTER_BYTES:_HEADER_BYTES].cast("d")
+        self.cutoffs_hz = np.frombuffer(memory, np.float64, audio.channels, _HEADER_BYTES)
         self.input: Samples
         self.output: Samples
         self.input, self.output = rings.reshape(2, frames, audio.channels)

@@ -71,7 +71,7 @@ class Status:
         How much faster the input's clock runs than the output's, in parts per million. It is None
         if they share a clock.
     monitor_removed : bool
-        Whether the output plays what the highpass removes. See `LiveFilter.monitor_removed`.
+        Whether the output plays what the filter removes. See `LiveFilter.monitor_removed`.
     virtual_mic : str or None
         The name under which other programs show the virtual microphone.
     virtual_speaker : str or None

@@ -8,6 +8,7 @@ from time import perf_counter_ns
 import numpy as np
 
 from streamfilt.engine import Plan, Processor
+from streamfilt.engine.removed import RemovedProcessor
 from streamfilt.live.shared import (
     BLOCK_SIZE,
     BUSY_NS,
@@ -70,8 +71,7 @@ class _RemovedAudio:
     """A second ring of output, which crossfades between the filter and what it removes."""
 
     def __init__(self, plan: Plan, shared: SharedAudio) -> None:
-        self.processor = Processor(plan, plan.sample_rate, plan.channels)
-        self.processor.preallocate()
+        self.processor = RemovedProcessor(plan)
         self.ring: Samples = np.empty_like(shared.output)
         self.ring.fill(0)  # Avoids page faults on the audio thread.
         self.wanted = self._audible = False
@@ -120,7 +120,7 @@ class Callback:
         self._processor, self._shared = processor, shared
         self._counters, self._input, self._output = shared.counters, shared.input, shared.output
         self._picks = np.array(input_channels, np.intp) if input_channels else None
-        self._monitor, self._virtual_mic = OutputWriter(sample_rate), OutputWriter(sample_rate)
+        self.monitor, self.virtual_mic = OutputWriter(sample_rate), OutputWriter(sample_rate)
         self._removed: _RemovedAudio | None = None
         self.monitor_ring = shared.output  # What the monitor output plays.
 
@@ -151,6 +151,8 @@ class Callback:
         if dropped:
             counters[DROPOUTS] += 1
         counters[NONFINITE] = self._processor.nonfinite_samples
+        if (cutoffs_hz := self._processor.cutoffs_hz) is not None:
+            self._shared.cutoffs_hz[:] = cutoffs_hz
         busy_ns = perf_counter_ns() - start_ns
         counters[BUSY_NS] += busy_ns
 
@@ -175,7 +177,7 @@ class Callback:
             self.monitor_ring = removed.ring
             monitored = removed.ring[part]
         if monitor is not None:
-            self._monitor.write(monitored, monitor)
+            self.monitor.write(monitored, monitor)
         if virtual_mic is not None:
-            self._virtual_mic.write(filtered, virtual_mic)
+            self.virtual_mic.write(filtered, virtual_mic)
         self._counters[FRAMES] = position + frames

@@ -73,9 +73,10 @@ class StreamClock:
         self._skew_variance = _INITIAL_SKEW_VARIANCE
         self._last_step = (-math.inf, 0.0)  # Its time and its size.
         self._buffers_s: deque[float] = deque(maxlen=_BUFFER_WINDOWS)
-        self._restart()
+        self.restart()
 
-    def _restart(self) -> None:
+    def restart(self) -> None:
+        """Expect a gap in the stream."""
         self.timing, self._restarted = None, True
         self._outliers, self._last_error_s = 0, 0.0
         self._start_window()
@@ -92,7 +93,7 @@ class StreamClock:
         Return True if the timing shows that audio was lost with no such report.
         """
         if dropped:
-            self._restart()
+            self.restart()
         self.frames += frames
         if not self._callbacks:
             self._window_start_s = now_s
@@ -206,6 +207,7 @@ class DriftControl:
 
     def __init__(self, source: StreamClock, sink: StreamClock, lookahead: int) -> None:
         self._source, self._sink, self._lookahead = source, sink, lookahead
+        self.margin_s = 0.0  # How much later than usual the input may come.
         self.locked = False
         self.jumped = False  # Whether this block does not continue from the previous one.
         self.position = 0.0  # The input frame at the start of this block.
@@ -228,6 +230,7 @@ class DriftControl:
         if not (source and sink and self._source.buffer_s):
             return False
         target_s = self._source.buffer_s + _SAFETY_S + self._lookahead * source.frame_s
+        target_s += self.margin_s
         start_s = sink.time_of(self._sink.frames - frames)
         position = self._next_position
         error_s = start_s - source.time_of(position) - target_s

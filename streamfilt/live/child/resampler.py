@@ -3,13 +3,11 @@
 import math
 from collections.abc import Callable
 
-import samplerate
-
 from streamfilt.live.child.callback import OutputWriter
 from streamfilt.live.child.drift import DriftControl, StreamClock
 from streamfilt.live.shared import Samples
 
-_CONVERTER = "sinc_medium"  # 121 dB over 90% of the band, with a third of the delay of the best.
+CONVERTER = "sinc_medium"  # 121 dB over 90% of the band, with a third of the delay of the best.
 _HALF_FILTER_FRAMES = 50  # It reads 47 frames ahead, at the lower of the two rates.
 
 
@@ -17,6 +15,8 @@ class Resampler:
     """Reads `ring()`, which the input's thread fills at the pace of `source`, at that of `sink`."""
 
     def __init__(self, ring: Callable[[], Samples], source: StreamClock, sink: StreamClock) -> None:
+        import samplerate  # It is optional. `negotiate` has checked that it is there.
+
         step = source.sample_rate / sink.sample_rate
         lookahead = math.ceil(_HALF_FILTER_FRAMES * max(1, step))
         self.control = DriftControl(source, sink, lookahead)
@@ -24,7 +24,7 @@ class Resampler:
         self._writer = OutputWriter(sink.sample_rate)
         self._supplied = 0
         channels = ring().shape[1]
-        self._converter = samplerate.CallbackResampler(self._supply, 1 / step, _CONVERTER, channels)
+        self._converter = samplerate.CallbackResampler(self._supply, 1 / step, CONVERTER, channels)
 
     def fill(self, target: Samples) -> bool:
         """Fill the block that `sink` has just counted. Return False if it is silence."""

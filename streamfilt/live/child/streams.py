@@ -22,14 +22,19 @@ from streamfilt.engine import Plan, Processor
 from streamfilt.live.child.callback import Callback
 from streamfilt.live.child.drift import StreamClock
 from streamfilt.live.child.hosts import open_stream
-from streamfilt.live.child.hosts.interface import HostStream
+from streamfilt.live.child.hosts.interface import HostStream, Latencies, StreamCallback, StreamSpec
+from streamfilt.live.child.pipe import PipeOutput
+from streamfilt.live.child.resampler import Resampler
 from streamfilt.live.devices import ALSA, WASAPI, Device
-from streamfilt.live.protocol import Offer, Playback, Removed, Start, StreamRequest
+from streamfilt.live.protocol import Connect, Offer, Playback, Removed, Start, StreamRequest
 from streamfilt.live.shared import (
     BUSY_NS,
     DRIFT_PPM,
     DROPOUTS,
     LATENCY_S,
+    LINKED,
+    OUTPUT_LOST,
+    PIPE_IS_READ,
     PROGRESS,
     READY,
     Samples,
@@ -61,96 +66,167 @@ class Streams:
         looper: "Looper | None",
         on_end: Callable[..., None],
     ) -> None:
+        self._request, self._offer, self._on_end = request, offer, on_end
         self._shared = shared = SharedAudio(start.memory, offer.format)
         self._processor = Processor(start.plan, *offer.format)
         self._processor.preallocate()
         self._callback = callback = Callback(
             self._processor, shared, offer.format.sample_rate, offer.input_channels
         )
-        self._main = main = _MainStream(request, offer, callback, shared, looper, on_end)
+        self._main = main = _MainStream(offer, callback, shared, looper)
         rings = (lambda: callback.monitor_ring), (lambda: shared.output)
         self._resampled: list[_ResampledStream] = []
         for output, ring in zip((offer.output, offer.virtual_mic), rings, strict=True):
             if output and output.resampled:
                 progress = PROGRESS + 1 + len(self._resampled)
-                stream = _ResampledStream(request, output, main, ring, shared, progress, on_end)
-                self._resampled.append(stream)
+                self._resampled.append(_ResampledStream(output, main, ring, shared, progress))
         # The latency shown is that of the monitor output, or else of the virtual microphone.
         first_output = offer.output or offer.virtual_mic
         self._reported = self._resampled[0] if first_output and first_output.resampled else main
-        self._streams: list[_MainStream | _ResampledStream] = [main, *self._resampled]
-        self._closed = threading.Event()
+        self._streams: list[_Stream] = [main, *self._resampled]
+        self._closed, self._connecting = threading.Event(), threading.Lock()
 
+        for stream in self._streams:
+            stream.open(request, self._end)
         _prepare_interpreter()
-        for each in reversed(self._streams):
-            each.host.start()
+        for stream in reversed(self._streams):
+            assert stream.host
+            stream.host.start()
         threading.Thread(target=self._report, daemon=True).start()
 
-    def update(self, message: Plan | Removed) -> None:
-        if isinstance(message, Removed):
+    def update(self, message: Plan | Removed | Connect) -> None:
+        if isinstance(message, Connect):
+            self._connect(message)
+        elif isinstance(message, Removed):
             self._callback.play_removed(message.plan)
         else:
             self._processor.update(message)
 
     def close(self) -> None:
         self._closed.set()
-        for stream in self._streams:
-            stream.host.close()
+        self._connect(Connect(on=False))
+
+    def _connect(self, wanted: Connect) -> None:
+        with self._connecting:
+            counters = self._shared.counters
+            slower = wanted.buffer_s != self._request.buffer_s
+            self._request = self._request._replace(buffer_s=wanted.buffer_s)
+            for stream in self._streams:
+                lost = counters[OUTPUT_LOST] and stream is self._reported
+                if not wanted.on or lost or (slower and stream.outputs):
+                    stream.close()
+            if wanted.on and not self._closed.is_set():
+                counters[OUTPUT_LOST] = 0
+                for stream in self._streams:
+                    if not stream.host:
+                        stream.open(self._request, self._end).start()
+
+    def _end(self, reason: str | None = None, device: Device | None = None) -> None:
+        if device and device == self._offer.optional_output:
+            self._shared.counters[OUTPUT_LOST] = 1
+        else:
+            self._on_end(reason)
 
     def _report(self) -> None:
         """Publish the figures that cost too much, or may block, on an audio thread."""
         request_realtime()  # A thread that is preempted while it has the GIL stalls the audio.
         shared, interval_s = self._shared, _STARTUP_POLL_S
         while not self._closed.wait(interval_s):
-            if all(shared.counters[PROGRESS : PROGRESS + len(self._streams)]):
+            if not (self._main.host and all(shared.counters[PROGRESS:][: len(self._streams)])):
+                continue
+            with self._connecting:
                 latency_s = self._reported.latency_s()
-                shared.gauges[LATENCY_S] = math.nan if latency_s is None else latency_s
-                drifts = (stream.resampler.control.drift_ppm for stream in self._resampled)
-                shared.gauges[DRIFT_PPM] = next(drifts, math.nan)
-                shared.counters[READY], interval_s = 1, _REPORT_INTERVAL_S
+            shared.gauges[LATENCY_S] = math.nan if latency_s is None else latency_s
+            drifts = (stream.resampler.control.drift_ppm for stream in self._resampled)
+            shared.gauges[DRIFT_PPM] = next(drifts, math.nan)
+            shared.counters[READY], interval_s = 1, _REPORT_INTERVAL_S
 
 
-class _MainStream:
+class _Stream:
+    """A stream of a host's, which can be closed and opened again without losing the filter."""
+
+    def __init__(
+        self,
+        input: Device | None,
+        input_channels: int,
+        outputs: tuple[Playback, ...],
+        clock: StreamClock,
+        callback: StreamCallback,
+        shared: SharedAudio,
+    ) -> None:
+        self.outputs, self.clock, self._counters = outputs, clock, shared.counters
+        self._layout = input, input_channels, outputs, clock.sample_rate, callback
+        self.host: HostStream | None = None
+        self._first_block = True
+
+    def open(self, request: StreamRequest, on_end: Callable[..., None]) -> HostStream:
+        def end(*details: object) -> None:
+            if self.host is host:  # Closing ends a stream too.
+                on_end(*details)
+
+        def note_linked(linked: bool) -> None:
+            self._counters[LINKED] = linked
+
+        self._first_block = True
+        self.clock.restart()
+        host = None
+        self.host = host = self._open(StreamSpec(request, *self._layout, end, note_linked))
+        return host
+
+    def close(self) -> None:
+        host, self.host = self.host, None
+        if host:
+            host.close()
+        self.clock.restart()
+
+    def _open(self, spec: StreamSpec) -> HostStream:
+        return open_stream(spec)
+
+    def _host_latency_s(self) -> Latencies:
+        return self.host.latency_s if self.host else (None, None)
+
+
+class _MainStream(_Stream):
     """The input device or file, with the outputs that need no resampler."""
 
     def __init__(
         self,
-        request: StreamRequest,
         offer: Offer,
         callback: Callback,
         shared: SharedAudio,
         looper: "Looper | None",
-        on_end: Callable[..., None],
     ) -> None:
-        self._callback, self._counters, self._looper = callback, shared.counters, looper
+        self._callback, self._looper = callback, looper
         self._input_channels = max(offer.input_channels, default=offer.format.channels - 1) + 1
         playbacks = offer.output, offer.virtual_mic
-        outputs = tuple(p for p in playbacks if p and not p.resampled)
+        outputs = tuple(p for p in playbacks if p and not (p.resampled or p.device.pipe))
         self._monitor_channels, self._mic_channels = (
-            p.format.channels if p and not p.resampled else 0 for p in playbacks
+            p.format.channels if p and p in outputs else 0 for p in playbacks
         )
         rate = offer.format.sample_rate
+        pipe = offer.virtual_mic and offer.virtual_mic.device.pipe
+        self._pipe = PipeOutput(pipe, rate, callback.virtual_mic) if pipe else None
         device = offer.input or (outputs[0].device if outputs else None)
-        self.clock = StreamClock(rate, _skips_wakeups(device))
         self._unreported_gaps = _hides_dropouts(device)
         self._timed = self._unreported_gaps or any(p and p.resampled for p in playbacks)
         self._timestamps = _has_timestamps(offer.input)
         self._input_age_s = self._round_trip_s = math.nan
-        self._first_block, self._input_missing = True, False
+        self._input_missing = False
+        run = (self._duplex if outputs else self._listen) if offer.input else self._play
+        channels = self._input_channels if offer.input else 0
+        clock = StreamClock(rate, _skips_wakeups(device))
+        super().__init__(offer.input, channels, outputs, clock, run, shared)
 
-        self.host: HostStream
-        if not device:
-            frames = request.block_size or max(1, round(_TIMER_BLOCK_S * rate))
-            self.host = _Timer(frames, rate, self._play)
-        elif offer.input:
-            run = self._duplex if outputs else self._listen
-            channels = self._input_channels
-            self.host = open_stream(request, offer.input, channels, outputs, rate, run, on_end)
-        else:
-            self.host = open_stream(request, None, 0, outputs, rate, self._play, on_end)
+    def _open(self, spec: StreamSpec) -> HostStream:
+        self._callback.monitor.restart_fade()
+        self._callback.virtual_mic.restart_fade()
+        if spec.input or spec.outputs:
+            return open_stream(spec)
+        frames = spec.request.block_size or max(1, round(_TIMER_BLOCK_S * spec.sample_rate))
+        return _Timer(frames, spec.sample_rate, self._play)
 
     def latency_s(self) -> float | None:
-        input_s, output_s = self.host.latency_s
+        input_s, output_s = self._host_latency_s()
         if input_s is None or output_s is None:
             return None
         return _measured(self._round_trip_s, input_s + output_s)
@@ -159,7 +235,7 @@ class _MainStream:
         """How long before the time that `clock` gives for a frame it was captured."""
         if self._looper:
             return 0.0
-        input_s = self.host.latency_s[0]
+        input_s = self._host_latency_s()[0]
         if input_s is None:
             return None
         return _measured(self._input_age_s, max(0.0, input_s - self.clock.block_s))
@@ -209,47 +285,53 @@ class _MainStream:
             virtual_mic = both[:, monitor_channels:]
         elif monitor_channels:
             monitor = ndarray((frames, monitor_channels), _FLOAT32, target)
+        if pipe := self._pipe:
+            virtual_mic = pipe.buffer(frames, self._counters[PIPE_IS_READ] > 0)
         self._callback.run(block, monitor, dropped, virtual_mic)
+        if pipe and virtual_mic is not None and not pipe.send(virtual_mic):
+            self._counters[DROPOUTS] += 1
         # Only now that the block is in the ring may the resamplers learn of it.
         if self._timed and self.clock.tick(now_s, frames, dropped) and self._unreported_gaps:
             self._counters[DROPOUTS] += 1
 
 
-class _ResampledStream:
+class _ResampledStream(_Stream):
     """An output with a clock or a sample rate of its own."""
 
     def __init__(
         self,
-        request: StreamRequest,
         output: Playback,
         main: _MainStream,
         ring: Callable[[], Samples],
         shared: SharedAudio,
         progress_index: int,
-        on_end: Callable[..., None],
     ) -> None:
-        from streamfilt.live.child.resampler import Resampler  # Not needed on one clock.
-
         rate, self._channels = output.format
-        self._main, self._counters, self._progress_index = main, shared.counters, progress_index
-        self._clock = StreamClock(rate, _skips_wakeups(output.device))
-        self.resampler = Resampler(ring, main.clock, self._clock)
+        clock = StreamClock(rate, _skips_wakeups(output.device))
+        super().__init__(None, 0, (output,), clock, self._play, shared)
+        self._main, self._progress_index = main, progress_index
+        self.resampler = Resampler(ring, main.clock, clock)
         self._unreported_gaps = _hides_dropouts(output.device)
         self._timestamps = _has_timestamps(output.device)
         self._output_wait_s = math.nan
-        self.host = open_stream(request, None, 0, (output,), rate, self._play, on_end)
+
+    def _open(self, spec: StreamSpec) -> HostStream:
+        self.resampler.control.locked = False
+        self.resampler.control.margin_s = spec.request.buffer_s or 0
+        return open_stream(spec)
 
     def latency_s(self) -> float | None:
-        input_s, output_s = self._main.input_age_s(), self.host.latency_s[1]
+        input_s, output_s = self._main.input_age_s(), self._host_latency_s()[1]
         if input_s is None or output_s is None:
             return None
-        output_s = _measured(self._output_wait_s, output_s + self._clock.block_s)
+        output_s = _measured(self._output_wait_s, output_s + self.clock.block_s)
         return input_s + self.resampler.control.delay_s + output_s
 
     def _play(self, target: Any, frames: int, times: Any, flags: Any) -> None:
         now_s = perf_counter()
-        clock, control, counters = self._clock, self.resampler.control, self._counters
-        if not clock.frames:
+        clock, control, counters = self.clock, self.resampler.control, self._counters
+        if self._first_block:
+            self._first_block = False
             request_realtime()
         dropped, dropouts = bool(flags), control.dropouts
         dropped |= clock.tick(now_s, frames, dropped) and self._unreported_gaps

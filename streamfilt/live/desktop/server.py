@@ -1,4 +1,4 @@
-"""Keeps the sound server's list of devices up to date, and the virtual microphone in place.
+"""Keeps the sound server's list of devices up to date, and the virtual devices in place.
 
 One thread makes every call to the server, since a server that hangs would block the caller.
 """
@@ -11,11 +11,12 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from streamfilt.errors import DeviceError
-from streamfilt.live.desktop.virtual_mic import VirtualMic, owner_of, unavailable
+from streamfilt.live.desktop.microphone import VirtualMic
+from streamfilt.live.desktop.virtual import VirtualDevice, connect, is_pipewire, owner_of
 from streamfilt.live.devices import (
     PIPEWIRE,
     PULSE_VARIABLES,
@@ -28,28 +29,38 @@ _LOG = logging.getLogger("streamfilt.live")
 _REPLY_TIMEOUT_S = 10.0
 _CLOSE_TIMEOUT_S = 3.0
 _POLL_S = 0.01
-_IDLE_S = 0.05
+_IDLE_S, _SILENCE_S = 1.0, 0.02
 _RETRY_S = 1.0
 _USUAL_RATE = 48000
-_STICKS_ON = "PipeWire 0.3"  # Servers whose virtual source can get stuck.
 
 
 class SoundServer:
-    """`devices` is empty while there is no server. It follows the server from the first `scan`."""
+    """`devices` is empty while there is no server. It follows the server from the first `scan`.
 
-    def __init__(self, cancelled: Callable[[], bool] = lambda: False) -> None:
+    `on_change` is called from its thread, after `devices` or a virtual device may have changed.
+    """
+
+    def __init__(
+        self,
+        cancelled: Callable[[], bool] = lambda: False,
+        on_change: Callable[[], None] = lambda: None,
+    ) -> None:
         self.devices: tuple[Device, ...] = ()
-        self.virtual_mic: VirtualMic | None = None
-        self._cancelled = cancelled
-        self._wants_virtual_mic = self._closing = self._changed = self._check_due = False
+        self._cancelled, self._on_change = cancelled, on_change
+        self._wanted: Sequence[VirtualDevice] = ()
+        self._owned: list[VirtualDevice] = []  # Including those that are still to be removed.
+        self._closing = self._changed = False
         self._scans_asked = self._scans_done = 0
         self._problem: DeviceError | None = None
+        self._pulse: Any = None
+        self._pulse_lock, self._asked = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="streamfilt-desktop", daemon=True)
 
-    def scan(self, virtual_mic: bool = False) -> tuple[Device, ...]:
-        """Create or remove the virtual microphone, and return the devices as they are now."""
+    def scan(self, virtual: Sequence[VirtualDevice] = ()) -> tuple[Device, ...]:
+        """Create these virtual devices, remove others, and return the devices as they are now."""
         if sys.platform == "linux":
-            self._wants_virtual_mic = virtual_mic
+            self._wanted = virtual
+            self._owned += [device for device in virtual if device not in self._owned]
             self._scans_asked += 1
             if self._thread.ident is None:
                 self._thread.start()
@@ -57,24 +68,28 @@ class SoundServer:
             while self._scans_done < self._scans_asked:
                 if self._cancelled() or time.monotonic() > deadline:
                     raise DeviceError("the sound server is not responding; try restarting it")
+                self.interrupt()
                 time.sleep(_POLL_S)
-        if virtual_mic and self.virtual_mic and not self.devices:
-            raise DeviceError("the sound server is not running")
-        if virtual_mic and (self._problem or not self.devices):
-            raise self._problem or unavailable()
+        if virtual and self._problem:
+            raise self._problem
         return self.devices
 
-    def check_virtual_mic(self) -> None:
-        """Check in the background that the virtual microphone passes audio, and repair it."""
-        self._check_due = True
+    def interrupt(self) -> None:
+        """End the thread's wait for news. If this comes just before the wait, it has no effect."""
+        self._asked.set()
+        with self._pulse_lock:
+            if self._pulse:
+                self._pulse.event_listen_stop()
 
     def close(self) -> None:
-        """Remove the virtual microphone and disconnect."""
-        wanted, self._wants_virtual_mic = self._wants_virtual_mic, False
-        self._scans_asked += wanted
+        """Remove the virtual devices and disconnect."""
+        self._wanted = ()
+        self._scans_asked += bool(self._owned)
         self._closing = True
-        if self._thread.is_alive():
-            self._thread.join(_CLOSE_TIMEOUT_S)
+        deadline = time.monotonic() + _CLOSE_TIMEOUT_S
+        while self._thread.is_alive() and time.monotonic() < deadline:
+            self.interrupt()
+            self._thread.join(_POLL_S)
 
     def _is_done(self) -> bool:
         return self._closing and self._scans_done == self._scans_asked
@@ -83,90 +98,73 @@ class SoundServer:
         retry_at = math.inf  # A server that has never answered is tried only on request.
         while not self._is_done():
             if (asked := self._scans_asked) == self._scans_done and time.monotonic() < retry_at:
-                time.sleep(_IDLE_S)
+                self._asked.wait(_RETRY_S)
+                self._asked.clear()
                 continue
             try:
-                with _connect() as pulse:
+                _keep_sample_rates()
+                with connect() as pulse:
                     retry_at = 0
                     self._follow(pulse)
             except Exception as problem:  # No library, no server, or a server that has quit.
                 _LOG.debug("no connection to a sound server: %r", problem)
-                self.devices, self._problem = (), None
+                self.devices = ()
+                self._problem = DeviceError("the sound server is not running")
+                if retry_at == math.inf and (wanted := self._wanted):
+                    self._problem = wanted[0].unavailable()
                 self._scans_done = max(asked, self._scans_done)
                 retry_at = max(retry_at, time.monotonic() + _RETRY_S)
-        if self.virtual_mic:
-            self.virtual_mic.release()
+                self._on_change()
+        for device in self._owned:
+            device.release()
 
     def _follow(self, pulse: Any) -> None:
         pulse.event_callback_set(self._note_event)
-        pulse.event_mask_set("sink", "source", "server")
-        self._changed = True
-        while not self._is_done():
-            if (asked := self._scans_asked) > self._scans_done or self._changed:
-                self._changed = False
-                self._tend_virtual_mic(pulse)
-                self.devices = _list_devices(pulse)
-                self._scans_done = asked
-            elif self._check_due:
-                self._check_due = False
-                self._repair_virtual_mic(pulse)
-            else:
-                pulse.event_listen(timeout=_IDLE_S)
+        pulse.event_mask_set("sink", "source", "server", "sink_input", "source_output")
+        self._pulse, self._changed = pulse, True
+        try:
+            while not self._is_done():
+                mics = [device for device in self._wanted if isinstance(device, VirtualMic)]
+                writes_silence = any(mic.write_silence() for mic in mics)
+                if (asked := self._scans_asked) > self._scans_done or self._changed:
+                    self._changed = False
+                    self._maintain(pulse)
+                    self.devices = _list_devices(pulse)
+                    self._scans_done = asked
+                    self._on_change()
+                else:
+                    pulse.event_listen(timeout=_SILENCE_S if writes_silence else _IDLE_S)
+        finally:
+            with self._pulse_lock:
+                self._pulse = None
 
     def _note_event(self, event: Any) -> None:
-        # Volume changes are events too, and come in bursts.
-        self._changed |= event.facility == "server" or event.t != "change"
+        # Only a virtual device cares about streams and volumes, whose events come in bursts.
+        device_came_or_went = event.facility in ("sink", "source") and event.t != "change"
+        if self._wanted or device_came_or_went or event.facility == "server":
+            self._changed = True
+            self.interrupt()
 
-    def _repair_virtual_mic(self, pulse: Any) -> None:
-        """On PipeWire 0.3.65 the source can stop for good when the audio process is replaced."""
+    def _maintain(self, pulse: Any) -> None:
         import pulsectl
 
-        if (mic := self.virtual_mic) and _STICKS_ON in pulse.server_info().server_name:
-            with contextlib.suppress(pulsectl.PulseError):
-                if mic.is_stuck(pulse, _peak):
-                    _LOG.debug("the virtual microphone is stuck; replacing its source")
-                    mic.replace_source(pulse)
-                    self._changed = True
-
-    def _tend_virtual_mic(self, pulse: Any) -> None:
-        import pulsectl
-
-        if not self._wants_virtual_mic:
-            if self.virtual_mic:
-                self.virtual_mic.remove(pulse)
-                self.virtual_mic.release()
-            self.virtual_mic = None
-            return
-        try:
-            self.virtual_mic = self.virtual_mic or VirtualMic()
-            server = pulse.server_info()
-            self.virtual_mic.create(pulse, _rate(server), PIPEWIRE in server.server_name)
-            self._problem = None
-        except DeviceError as problem:
-            self._problem = problem
-        except pulsectl.PulseError as problem:
-            self._problem = DeviceError(
-                f"the sound server refused to create the virtual microphone ({problem}); "
-                "allow it to load modules, or use --output with a virtual device of your own"
-            )
-
-
-def _connect() -> Any:
-    import pulsectl
-
-    _keep_sample_rates()
-    pulse = pulsectl.Pulse("streamfilt", connect=False)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(pulse)
-        pulse.connect(autospawn=False)
-        stack.pop_all()
-    return pulse
-
-
-def _peak(source: str, seconds: float) -> float:
-    # A connection of its own: pulsectl frees the stream's callback while data may still arrive.
-    with _connect() as pulse:
-        return float(pulse.get_peak_sample(source, seconds))
+        problem = None
+        for device in list(self._owned):
+            try:
+                if device in self._wanted:
+                    device.maintain(pulse)
+                else:
+                    device.remove(pulse)
+                    device.release()
+                    self._owned.remove(device)
+            except DeviceError as error:
+                problem = error
+            except pulsectl.PulseError as error:
+                problem = DeviceError(
+                    f"the sound server refused to create the virtual {device.kind} ({error}); "
+                    "allow it to load modules, or use a virtual device of your own"
+                )
+        self._problem = problem
 
 
 @functools.cache
@@ -196,7 +194,7 @@ def _rate(info: Any) -> int:
 
 def _list_devices(pulse: Any) -> tuple[Device, ...]:
     server = pulse.server_info()
-    on_pipewire = PIPEWIRE in server.server_name
+    on_pipewire = is_pipewire(server)
     defaults = {"input": server.default_source_name, "output": server.default_sink_name}
 
     def device(direction: Direction, info: Any) -> Device:
@@ -220,6 +218,7 @@ def _list_devices(pulse: Any) -> tuple[Device, ...]:
             card=properties.get("alsa.card", ""),
             positions=tuple(info.channel_list_raw),
             monitor_of=info.monitor_of_sink_name if is_monitor else "",
+            plays_on="" if direction == "input" else properties.get("device.master_device", ""),
             secondary=is_monitor or bool(owner),
         )
 

@@ -79,7 +79,8 @@ def test_the_monitor_alone_crossfades_to_a_lowpass_that_had_always_been_running(
         recorded.append(shared.output_since(start)[0])
 
     def lowpass(cutoff_hz):
-        return signal.sosfilt(signal.butter(4, cutoff_hz, fs=48000, output="sos"), samples, axis=0)
+        sos = signal.butter(4, cutoff_hz, fs=48000, output="sos")
+        return signal.sosfilt(np.tile(sos, (2, 1)), samples, axis=0)  # Twice gives 1 - |H|².
 
     expected = kept = offline(samples, 80)
     switch, u = np.sin(np.linspace(0, np.pi / 2, 2400)) ** 2, np.arange(1, 961) / 960

@@ -66,7 +66,8 @@ class FakeProcess:
         monkeypatch.setattr(streams, "_REPORT_INTERVAL_S", 0.01)
         self.before_start = self.check = lambda: None
 
-    def _open_stream(self, _request, device, channels, outputs, rate, callback, _on_end):
+    def _open_stream(self, spec):
+        _, device, channels, outputs, rate, callback, *_ = spec
         stream = FakeStream(channels, sum(o.format.channels for o in outputs), rate, callback)
         self.streams[(device or outputs[0].device).name] = stream
         return stream
@@ -195,8 +196,8 @@ def test_only_the_monitor_plays_what_is_removed(fake, monitor_resampled, call_re
         return [*np.abs(monitor).max(axis=0), *np.abs(call).max(axis=0)]
 
     live.play_removed(session.removed_plan(CONFIG, live.offer.format))
-    leak = 0.5 * (80 / TONE_HZ) ** 4
-    assert levels() == pytest.approx([leak, leak, 0.5, 0.5], rel=0.02)
+    leak = 0.5 * (80 / TONE_HZ) ** 8
+    assert levels() == pytest.approx([leak, leak, 0.5, 0.5], rel=0.02, abs=1e-6)
     live.play_removed(None)
     assert levels() == pytest.approx([0.5] * 4, rel=0.02)
     assert live.counts.dropouts == 0

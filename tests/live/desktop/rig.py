@@ -17,14 +17,13 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from signal import SIGCONT, SIGSTOP
 from unittest import mock
 
 import numpy as np
-import pulsectl
 import pytest
 from scipy import signal
 
+from streamfilt import Highpass
 from tests.support import ROOT, wait_until
 
 NEEDS = {
@@ -34,6 +33,8 @@ NEEDS = {
 # `make test` puts a PulseAudio server beside the interpreter.
 PATH = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
 RATE = 48000
+HIGHPASS = Highpass(cutoff_hz=200)
+FILTERED = {30: 0, 1000: 1}  # What HIGHPASS leaves of tones(30, 1000).
 _RAW = ["--raw", "--format=float32le", f"--rate={RATE}", "--channels=2", "--latency-msec=100"]
 
 
@@ -124,6 +125,8 @@ class Desktop:
     @contextlib.contextmanager
     def frozen(self):
         """A context in which the servers do not answer."""
+        from signal import SIGCONT, SIGSTOP
+
         for server in self._servers:
             server.send_signal(SIGSTOP)
         try:
@@ -140,6 +143,8 @@ class Desktop:
         self._servers.append(server)
 
     def _connect(self):
+        import pulsectl
+
         assert all(s.poll() is None for s in self._servers), (self.home / "servers.log").read_text()
         with contextlib.suppress(pulsectl.PulseError):
             self.pulse = pulsectl.Pulse("rig", self.env["PULSE_SERVER"])
@@ -175,13 +180,18 @@ class Desktop:
     def sinks(self):
         return [sink.name for sink in self.pulse.sink_list()]
 
+    def default(self, kind):
+        return getattr(self.pulse.server_info(), f"default_{kind}_name")
+
     def set_default(self, name):
+        import pulsectl
+
         kind = "sink" if name in self.sinks() else "source"
 
         request = getattr(self.pulse, f"{kind}_default_set")
 
         def current():
-            return getattr(self.pulse.server_info(), f"default_{kind}_name")
+            return self.default(kind)
 
         def try_to_set():
             # WirePlumber can miss a request while it is starting, and ignores a repeated one.
@@ -193,13 +203,19 @@ class Desktop:
         wait_until(lambda: current() in self.sinks() + self.sources())
         wait_until(try_to_set)
 
-    def play(self, samples, sink="room"):
-        """Play (frames, 2) samples in a loop, until the desktop closes."""
-        path = self.home / f"{sink}.raw"
+    def play(self, samples, sink="room", *options):
+        """Play (frames, 2) samples in a loop, and return the player. None is the default sink."""
+        path = Path(tempfile.mkstemp(dir=self.home)[1])
         samples.astype(np.float32).tofile(path)
         repeat = ["sh", "-c", 'while cat "$0"; do :; done', path]
         source = self.spawn(repeat, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-        self.spawn(["pacat", *_RAW, f"--device={sink}"], stdin=source.stdout)
+        device = [f"--device={sink}"] if sink else []
+        return self.spawn(["pacat", *_RAW, *device, *options], stdin=source.stdout)
+
+    def load_the_machine(self):
+        """Keep every core busy until the desktop closes."""
+        for _ in range(os.cpu_count()):
+            self.spawn(["sh", "-c", "while :; do :; done"])
 
     def record(self, source):
         """Start to record, as a call does."""
@@ -276,6 +292,21 @@ def _end(programs):
             with contextlib.suppress(subprocess.TimeoutExpired):
                 program.wait(3)
             program.kill()
+
+
+def add_other_microphone(desktop, description="Webcam"):
+    """Plug in a microphone that hears only 3000 Hz, while the first hears 30 and 1000 Hz."""
+    desktop.add_sink("hall", "Hall")
+    desktop.plug("other_mic", description, hears="hall")
+    desktop.play(tones(30, 1000))
+    desktop.play(tones(3000), "hall")
+
+
+def own_streams(desktop):
+    streams = desktop.pulse.source_output_list(), desktop.pulse.sink_input_list()
+    return [
+        [s for s in kind if s.proplist.get("application.name") == "streamfilt"] for kind in streams
+    ]
 
 
 def only_on(server):

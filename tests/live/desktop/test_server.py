@@ -5,36 +5,29 @@ import json
 import statistics
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pulsectl
 import pytest
 import soundfile
 
-from streamfilt import Config, DeviceError, Highpass, LiveFilter
-from streamfilt.live import audio_process
+from streamfilt import Config, DeviceError, LiveFilter
+from streamfilt.errors import MissingExtraError
+from streamfilt.live import audio_process as audio_process_module
 from streamfilt.live.routing import Router
-from tests.live.desktop.rig import gains, only_on, tones, wait_to_hear
-from tests.live.support import offline
+from tests.live.desktop.rig import (
+    FILTERED,
+    HIGHPASS,
+    add_other_microphone,
+    gains,
+    only_on,
+    own_streams,
+    tones,
+    wait_to_hear,
+)
+from tests.live.support import audio_process, offline
 from tests.support import streamfilt, wait_until
-
-HIGHPASS = Highpass(cutoff_hz=200)
-FILTERED = {30: 0, 1000: 1}  # What HIGHPASS leaves of tones(30, 1000).
-
-
-def add_other_microphone(desktop, description="Webcam"):
-    """Plug in a microphone that hears only 3000 Hz, while the first hears 30 and 1000 Hz."""
-    desktop.add_sink("hall", "Hall")
-    desktop.plug("other_mic", description, hears="hall")
-    desktop.play(tones(30, 1000))
-    desktop.play(tones(3000), "hall")
-
-
-def own_streams(desktop):
-    streams = desktop.pulse.source_output_list(), desktop.pulse.sink_input_list()
-    return [
-        [s for s in kind if s.proplist.get("application.name") == "streamfilt"] for kind in streams
-    ]
 
 
 def test_devices_are_listed_by_the_names_that_the_desktop_shows(desktop):
@@ -126,7 +119,7 @@ def test_if_libpipewire_fails_the_pulseaudio_socket_takes_over(desktop, events, 
         late_ns = time.monotonic_ns() + 3e9
         {fault}
         worker.main()"""
-    monkeypatch.setattr(audio_process, "WORKER", ("-c", worker))
+    monkeypatch.setattr(audio_process_module, "WORKER", ("-c", worker))
     desktop.play(tones(30, 1000))
     with LiveFilter(HIGHPASS, on_event=events):
         events.wait_for("libpipewire failed")
@@ -140,9 +133,10 @@ def test_a_microphone_unplugged_during_the_start_is_not_replaced(desktop, monkey
     add_other_microphone(desktop)
     request = Router.request
 
-    def request_and_unplug(router, live):
-        found = request(router, live)
-        desktop.unplug("other_mic")
+    def request_and_unplug(*arguments):
+        found = request(*arguments)
+        if "other_mic" in desktop.sources():
+            desktop.unplug("other_mic")
         return found
 
     monkeypatch.setattr(Router, "request", request_and_unplug)
@@ -273,3 +267,78 @@ def test_a_server_that_hangs_does_not_hold_up_a_stop(desktop):
     with desktop.frozen():
         live.stop()
     assert live.status().state == "stopped"
+
+
+@only_on("pulseaudio")
+@pytest.mark.needs("samplerate")
+@pytest.mark.parametrize("virtual_mic", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_better_microphone_does_not_keep_the_rate_of_a_headset(desktop, events, virtual_mic):
+    desktop.plug("headset", "Headset", options="rate=16000")
+    desktop.set_default("headset")
+    desktop.play(tones(10000))
+    with LiveFilter(HIGHPASS, virtual_mic=virtual_mic, on_event=events) as live:
+        desktop.set_default("usb_mic")
+        events.wait_for("the default input is now 'USB Microphone'")
+        assert live.status().sample_rate == 48000
+        wait_to_hear(
+            desktop.record("streamfilt" if virtual_mic else "speakers.monitor"), {10000: 1}
+        )
+
+
+def stall(process, seconds):
+    process.suspend()
+    time.sleep(seconds)
+    process.resume()
+
+
+@only_on("pulseaudio")
+@pytest.mark.needs("samplerate")
+@pytest.mark.parametrize("latency", [None, pytest.param(0.02, marks=pytest.mark.slow)])
+def test_repeated_dropouts_raise_the_latency_unless_the_user_set_it(desktop, events, latency):
+    desktop.play(tones(30, 1000))
+    with LiveFilter(HIGHPASS, latency=latency, on_event=events) as live:
+        process = audio_process()
+
+        def dropouts_from_stalls(count):
+            before = live.status().dropouts
+            for _ in range(count):
+                time.sleep(0.25)
+                stall(process, 0.08)
+            time.sleep(0.1)
+            return live.status().dropouts - before
+
+        if latency:
+            assert dropouts_from_stalls(8) >= 8
+            assert not events.matching("raised")
+        else:
+            wait_until(lambda: dropouts_from_stalls(1) >= 0 and events.matching("to 200 ms"))
+            wait_to_hear(desktop.record("speakers.monitor"), FILTERED)
+            assert dropouts_from_stalls(6) < 3
+        assert audio_process() == process
+
+
+@only_on("pulseaudio")
+def test_a_stalled_audio_process_loses_nothing_of_a_call(desktop):
+    desktop.play(tones(1000))
+    with LiveFilter(HIGHPASS, virtual_mic=True):
+        call = desktop.record("streamfilt")
+        wait_to_hear(call, {1000: 1})
+        start = len(call.all())
+        for _ in range(3):
+            stall(audio_process(), 0.21)
+            call.next(0.1)
+        heard = call.all()[start:]
+    np.testing.assert_allclose(heard[48:], heard[:-48], atol=1e-4)  # The tone's period.
+
+
+@only_on("pulseaudio")
+def test_without_samplerate_only_a_second_clock_fails_and_says_how_to_get_it(desktop, monkeypatch):
+    worker = """if True:
+        import sys
+        sys.modules["samplerate"] = None
+        from streamfilt.live.child import worker
+        worker.main()"""
+    monkeypatch.setattr(audio_process_module, "WORKER", ("-c", worker))
+    LiveFilter(HIGHPASS, virtual_mic=True).start().stop()
+    with pytest.raises(MissingExtraError, match=r"'Speakers' .* needs the 'resample' extra.*pip"):
+        LiveFilter(HIGHPASS).start()

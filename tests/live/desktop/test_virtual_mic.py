@@ -1,6 +1,5 @@
 """`--virtual-mic`, on real PipeWire and PulseAudio servers."""
 
-import subprocess
 import sys
 
 import numpy as np
@@ -10,8 +9,15 @@ from scipy import signal
 
 from streamfilt import DeviceError, LiveFilter, load_preset
 from streamfilt.live.desktop import server
-from tests.live.desktop.rig import gains, only_on, tones, wait_to_hear
-from tests.live.desktop.test_server import FILTERED, HIGHPASS, add_other_microphone
+from tests.live.desktop.rig import (
+    FILTERED,
+    HIGHPASS,
+    add_other_microphone,
+    gains,
+    only_on,
+    tones,
+    wait_to_hear,
+)
 from tests.live.support import Command, audio_process
 from tests.support import ROOT, wait_until
 
@@ -42,13 +48,11 @@ def test_the_readmes_command_gives_a_call_a_filtered_microphone(desktop, tmp_pat
     assert everything(desktop) == before
     assert not speakers.all().any()
     assert "running: USB Microphone -> streamfilt microphone" in live.log
+    assert "libpipewire failed" not in live.log
     assert "choose 'streamfilt microphone' as the input" in live.log
 
 
-def test_a_call_keeps_it_through_changes_crashes_and_an_unplugged_microphone(
-    desktop, events, caplog
-):
-    caplog.set_level("DEBUG", "streamfilt.live")
+def test_a_call_keeps_it_through_changes_crashes_and_an_unplugged_microphone(desktop, events):
     add_other_microphone(desktop)
     with LiveFilter(HIGHPASS, input="USB", virtual_mic=True, on_event=events) as live:
         index = desktop.pulse.get_source_by_name("streamfilt").index
@@ -61,31 +65,10 @@ def test_a_call_keeps_it_through_changes_crashes_and_an_unplugged_microphone(
         events.wait_for("reconnected")
         desktop.unplug("usb_mic")
         events.wait_for("is not connected")
-        # The feed keeps time here, since a stuck source is replaced only at the reconnection.
-        feed = desktop.record("to_streamfilt.monitor")
-        assert not feed.next(0.2).any()
-        start = len(call.all())
-        feed.next(0.2)
-        assert not call.all()[start:].any()
+        assert not call.next(0.2).any()
         desktop.plug("usb_mic", "USB Microphone")
         wait_to_hear(call, FILTERED | {3000: 0})
-        if "is stuck" not in caplog.text:  # PipeWire 0.3 does that now and then.
-            assert desktop.pulse.get_source_by_name("streamfilt").index == index
-
-
-@only_on("pipewire")
-def test_a_source_that_is_stuck_after_a_reconnection_is_replaced(desktop, monkeypatch):
-    monkeypatch.setattr(server, "_STICKS_ON", "PipeWire")
-    desktop.play(tones(30, 1000))
-    with LiveFilter(HIGHPASS, virtual_mic=True):
-        call = desktop.record("streamfilt")
-        wait_to_hear(call, FILTERED)
-        for side in "FL", "FR":
-            ports = f"to_streamfilt:monitor_{side}", f"input.streamfilt:input_{side}"
-            subprocess.run(["pw-link", "--disconnect", *ports], check=True)
-        audio_process().kill()
-        wait_to_hear(call, FILTERED)
-        assert virtual_mics(desktop) == ["streamfilt"]
+        assert desktop.pulse.get_source_by_name("streamfilt").index == index
 
 
 @pytest.mark.parametrize(
@@ -103,12 +86,10 @@ def test_it_never_feeds_itself_as_the_default_source(desktop, events, source):
         assert live.status().input == "USB Microphone"
 
 
-@only_on("pipewire")
-@pytest.mark.parametrize("name", ["streamfilt", "to_streamfilt.monitor"])
-def test_naming_it_as_the_input_is_refused_and_leaves_nothing_behind(desktop, name):
+def test_naming_it_as_the_input_is_refused_and_leaves_nothing_behind(desktop):
     before = everything(desktop)
     with pytest.raises(DeviceError, match="this run's own virtual microphone"):
-        LiveFilter(HIGHPASS, input=name, virtual_mic=True).start()
+        LiveFilter(HIGHPASS, input="streamfilt", virtual_mic=True).start()
     assert everything(desktop) == before
 
 
@@ -196,3 +177,102 @@ def test_without_a_sound_server_it_names_a_virtual_cable(monkeypatch, platform, 
     monkeypatch.setattr(sys, "platform", platform)
     with pytest.raises(DeviceError, match=f"needs a PipeWire or PulseAudio server; .*{cable}"):
         live.start()
+
+
+def test_as_the_default_it_takes_the_next_microphone_and_goes_back(desktop, events):
+    add_other_microphone(desktop)
+    with LiveFilter(HIGHPASS, virtual_mic=True, on_event=events):
+        desktop.set_default("streamfilt")
+        call = desktop.record("streamfilt")
+        desktop.unplug("usb_mic")
+        events.wait_for("the default input is now 'Webcam'")
+        wait_to_hear(call, {1000: 0, 3000: 1})
+        desktop.plug("usb_mic", "USB Microphone")
+        events.wait_for("the default input is now 'USB Microphone'")
+        wait_to_hear(call, FILTERED | {3000: 0})
+        assert desktop.default("source") == "streamfilt"
+
+
+@pytest.mark.needs("samplerate")
+def test_unplugging_the_headphones_stops_only_the_monitoring(desktop, events):
+    desktop.add_sink("headphones", "Headphones")
+    desktop.play(tones(30, 1000))
+    speakers = desktop.record("speakers.monitor")
+    with LiveFilter(HIGHPASS, virtual_mic=True, output="Headphones", on_event=events) as live:
+        call, process = desktop.record("streamfilt"), audio_process()
+        desktop.unplug("headphones")
+        events.wait_for("warning: the output device 'Headphones' is not connected; the virtual mic")
+        wait_to_hear(call, FILTERED)
+        assert (live.status().state, live.status().output) == ("running", "none")
+        desktop.add_sink("headphones", "Headphones")
+        wait_to_hear(desktop.record("headphones.monitor"), FILTERED)
+        wait_to_hear(call, FILTERED)
+        assert (audio_process(), live.status().output) == (process, "Headphones")
+    assert not speakers.all().any()
+
+
+@pytest.mark.slow
+@pytest.mark.needs("samplerate")
+def test_a_reconnection_does_not_wait_for_unplugged_headphones(desktop, events):
+    desktop.add_sink("headphones", "Headphones")
+    desktop.play(tones(30, 1000))
+    with LiveFilter(HIGHPASS, virtual_mic=True, output="Headphones", on_event=events):
+        desktop.unplug("headphones")
+        audio_process().kill()
+        events.wait_for("reconnected: USB Microphone -> streamfilt microphone")
+        wait_to_hear(desktop.record("streamfilt"), FILTERED)
+        desktop.add_sink("headphones", "Headphones")
+        wait_to_hear(desktop.record("headphones.monitor"), FILTERED)
+
+
+@pytest.mark.slow
+@only_on("pipewire")
+def test_it_carries_sound_after_every_replug_on_a_busy_machine(desktop, events):
+    desktop.play(tones(30, 1000))
+    with LiveFilter(HIGHPASS, virtual_mic=True, on_event=events):
+        call = desktop.record("streamfilt")
+        wait_to_hear(call, FILTERED)
+        desktop.load_the_machine()
+        for count in range(1, 7):
+            desktop.unplug("usb_mic")
+            desktop.plug("usb_mic", "USB Microphone")
+            events.wait_for("reconnected", count)
+            wait_to_hear(call, FILTERED)
+    assert not events.matching("libpipewire failed")
+
+
+@pytest.mark.slow
+@only_on("pipewire")
+def test_without_libpipewire_it_works_through_a_pipe(desktop, events, monkeypatch):
+    monkeypatch.setenv("PIPEWIRE_REMOTE", "absent")
+    desktop.play(tones(30, 1000))
+    with LiveFilter(HIGHPASS, virtual_mic=True, on_event=events):
+        call, index = (
+            desktop.record("streamfilt"),
+            desktop.pulse.get_source_by_name("streamfilt").index,
+        )
+        wait_to_hear(call, FILTERED)
+        audio_process().kill()
+        events.wait_for("reconnected")
+        wait_to_hear(call, FILTERED)
+        assert desktop.pulse.get_source_by_name("streamfilt").index == index
+
+
+@pytest.mark.slow
+@pytest.mark.needs("samplerate")
+def test_a_file_at_another_rate_feeds_it_at_its_own_pitch(desktop, tmp_path):
+    soundfile.write(tmp_path / "in.wav", tones(30, 1000)[::3], 16000)
+    with LiveFilter(HIGHPASS, input_file=tmp_path / "in.wav", virtual_mic=True):
+        wait_to_hear(desktop.record("streamfilt"), FILTERED)
+
+
+@pytest.mark.slow
+def test_what_a_killed_run_of_version_0_1_left_is_replaced(desktop):
+    before = everything(desktop)
+    desktop.add_sink("to_streamfilt", "Feed for streamfilt microphone")
+    desktop.plug("streamfilt", "streamfilt microphone", hears="to_streamfilt")
+    desktop.play(tones(30, 1000))
+    with LiveFilter(HIGHPASS, virtual_mic=True):
+        assert (virtual_mics(desktop), desktop.sinks()) == (["streamfilt"], before[1])
+        wait_to_hear(desktop.record("streamfilt"), FILTERED)
+    assert everything(desktop) == before

@@ -24,14 +24,15 @@ class StreamSpec(NamedTuple):
     outputs: tuple[Playback, ...]  # The callback fills their channels side by side.
     sample_rate: int
     callback: StreamCallback
-    on_end: Callable[..., None]  # Called from any thread, with the reason if it is known.
+    on_end: Callable[..., None]  # Called from any thread, with the reason and the device if known.
+    on_linked: Callable[[bool], None]  # Told whether any program is linked to the virtual mic.
 
     def application_id(self, device: Device) -> str:
         """Servers remember a mixer's volume by this, so muting the monitor never mutes a call."""
-        return "streamfilt.microphone" if device == self.request.virtual_mic else "streamfilt"
+        return "streamfilt.microphone" if device.node else "streamfilt"
 
     def report_lost(self, direction: Direction, device: Device) -> None:
-        self.on_end(f"the {direction} device '{device.name}' was disconnected")
+        self.on_end(f"the {direction} device '{device.name}' was disconnected", device)
 
 
 class HostStream(Protocol):

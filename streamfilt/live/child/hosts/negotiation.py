@@ -4,6 +4,7 @@ import os
 from itertools import chain
 
 from streamfilt.errors import DeviceError, UsageError
+from streamfilt.extras import require_extra
 from streamfilt.live.child.hosts import portaudio
 from streamfilt.live.devices import (
     JACK,
@@ -17,7 +18,7 @@ from streamfilt.live.devices import (
     is_silent,
     merge,
 )
-from streamfilt.live.protocol import Format, Offer, Playback, StreamRequest
+from streamfilt.live.protocol import PIPE_FORMAT, Format, Offer, Playback, StreamRequest
 
 _COMMON_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000)
 _STEREO = 2
@@ -45,7 +46,10 @@ def negotiate(request: StreamRequest, file: Format | None) -> Offer:
         _playback(request, device, audio, leader) if device and leader else None
         for device in (devices.get("output"), request.virtual_mic)
     )
-    used = [*devices.values(), *filter(None, [request.virtual_mic])]
+    for playback in filter(None, [output, virtual_mic]):
+        if playback.resampled or playback.format.sample_rate != audio.sample_rate:
+            require_extra("resample", f"playing on '{playback.device.name}' with its own clock")
+    used = list(devices.values())
     return Offer(source, audio, output, virtual_mic, picks, hint=_hint(request, used))
 
 
@@ -73,7 +77,8 @@ def _find_devices(request: StreamRequest, need_input: bool) -> dict[Direction, D
         # Through ALSA's `pulse`, the server could swap the device that the variable names for
         # another, or pick the virtual microphone. Open the same device directly instead.
         variable = os.environ.get(PULSE_VARIABLES[way]) or None
-        if request.desktop and device.is_server_plugin and (variable or request.virtual_mic):
+        direct = variable or request.virtual_mic or any(d.monitor_of for d in chosen.values())
+        if request.desktop and device.is_server_plugin and direct:
             chosen |= choose(merge([], request.desktop), {way: variable})
         elif wanted[way] is None and any(other.on_desktop for other in chosen.values()):
             chosen |= choose(merge([], request.desktop), {way: None})
@@ -83,7 +88,21 @@ def _find_devices(request: StreamRequest, need_input: bool) -> dict[Direction, D
             f"'{source.name}' is this run's own virtual microphone, so it cannot be the input; "
             "choose a real microphone from 'streamfilt devices'"
         )
+    if source and (target := chosen.get("output")):
+        _refuse_loop(request, source, target)
     return chosen
+
+
+def _refuse_loop(request: StreamRequest, source: Device, target: Device) -> None:
+    def on_server(device: Device, way: Direction) -> Device:
+        default = (d for d in request.desktop if d.is_default(way) and device.is_server_plugin)
+        return next(default, device)
+
+    if on_server(source, "input").hears(on_server(target, "output")):
+        raise DeviceError(
+            f"the input '{source.name}' hears what '{target.name}' plays, so the sound would go "
+            "round in a loop; choose another --output, or filter the desktop with --virtual-speaker"
+        )
 
 
 def _input_channels(request: StreamRequest, device: Device) -> int:
@@ -107,6 +126,8 @@ def _input_rate(request: StreamRequest, devices: dict[Direction, Device], channe
     """Return a rate that the input accepts, and that an output in its stream accepts too."""
     source, target = devices["input"], devices.get("output")
     rates = [request.sample_rate] if request.sample_rate else []
+    if request.virtual_mic and request.virtual_mic.pipe and source.on_desktop:
+        rates.append(PIPE_FORMAT.sample_rate)  # The server converts to it.
     if request.adapt or not rates:
         rates += _natural_rates(source)
     accepted = (r for r in dict.fromkeys(rates) if not _refusal(source, "input", channels, r))
@@ -126,6 +147,8 @@ def _natural_rates(device: Device) -> list[int]:
 
 
 def _playback(request: StreamRequest, device: Device, audio: Format, leader: Device) -> Playback:
+    if device.pipe:
+        return Playback(device, PIPE_FORMAT, resampled=False)
     if audio.channels > max(_STEREO, device.output_channels):
         raise _too_many(audio.channels, device, "output")
     channels = min(max(_STEREO, audio.channels), device.output_channels)

@@ -49,10 +49,25 @@ typedef struct {
     uint32_t version; void *destroy; void (*state_changed)(void *, int, int, const char *);
     void *unused[5]; void (*process)(void *); void *drained;
 } Events;
+// libpipewire has no functions for these. Its headers call them through tables of methods.
+typedef struct { const char *type; uint32_t version; void *methods, *object; } Proxy;
+typedef struct {
+    uint32_t version; void *unused[5]; Proxy *(*get_registry)(void *, uint32_t, size_t);
+    void *(*create_object)(void *, const char *, const char *, uint32_t, void *, size_t);
+} CoreMethods;
+typedef struct { uint32_t flags, count; struct { const char *key, *value; } *items; } Dict;
+typedef void (*Added)(void *, uint32_t, uint32_t, const char *, uint32_t, Dict *);
+typedef void (*Removed)(void *, uint32_t);
+typedef struct { uint32_t version; Added added; Removed removed; } RegistryEvents;
+typedef struct {
+    uint32_t version; int (*add_listener)(void *, void *, RegistryEvents *, void *);
+} RegistryMethods;
 
 const char *pw_get_library_version(void);
 void pw_init(void *, void *);
 void *pw_properties_new_string(const char *);
+void pw_properties_free(void *);
+void pw_proxy_destroy(void *);
 void *pw_thread_loop_new(const char *, void *);
 void *pw_thread_loop_get_loop(void *);
 int pw_thread_loop_start(void *);
@@ -63,7 +78,8 @@ void *pw_context_connect(void *, void *, size_t);
 void *pw_stream_new(void *, const char *, void *);
 void pw_stream_add_listener(void *, void *, Events *, void *);
 int pw_stream_connect(void *, int, uint32_t, int, char **, uint32_t);
-int pw_stream_disconnect(void *);
+void pw_stream_destroy(void *);
+uint32_t pw_stream_get_node_id(void *);
 int pw_stream_get_time_n(void *, Time *, size_t);
 int pw_stream_trigger_process(void *);
 Buffer *pw_stream_dequeue_buffer(void *);
@@ -73,6 +89,8 @@ int pw_stream_queue_buffer(void *, Buffer *);
 _AUTOCONNECT, _MAP_BUFFERS, _RT_PROCESS, _DONT_RECONNECT, _TRIGGER = 1, 4, 16, 128, 512
 _UNCONNECTED = 0  # The only lower state is "error".
 _ANY_NODE = 0xFFFFFFFF
+_INTERFACE_VERSION = 3
+_PORT, _LINK = b"PipeWire:Interface:Port", b"PipeWire:Interface:Link"
 _BLOCK_S = {None: 256 / 48000, "low": 256 / 48000, "high": 1024 / 48000}
 # PipeWire's number for each of PulseAudio's channel positions. The 32 in the middle are AUX.
 _POSITIONS = (2, 3, 4, 5, 11, 12, 13, 6, 9, 10, 7, 8, *range(0x1000, 0x1020))
@@ -122,9 +140,11 @@ class _Node:
         self._format = _format_pod(spec.sample_rate, device.positions[:channels])
         self.frame_bytes = channels * SAMPLE_BYTES
         self.time = _ffi.new("Time *")
+        self.lost = False
 
         def state_changed(_user: Any, _old: int, state: int, _error: Any) -> None:
             if state <= _UNCONNECTED:
+                self.lost = True
                 spec.report_lost(direction, device)
 
         # libpipewire keeps pointers to these three.
@@ -140,7 +160,8 @@ class _Node:
         self._lib.pw_stream_add_listener(self.stream, self._hook, self._events, _ffi.NULL)
 
     def connect(self, triggered: bool) -> None:
-        flags = _AUTOCONNECT | _MAP_BUFFERS | _RT_PROCESS | _DONT_RECONNECT | _TRIGGER * triggered
+        flags = _MAP_BUFFERS | _RT_PROCESS | _DONT_RECONNECT | _TRIGGER * triggered
+        flags |= 0 if self._device.node else _AUTOCONNECT
         pod = _ffi.new("char[]", self._format)
         is_output = self._direction == "output"
         code = self._lib.pw_stream_connect(self.stream, is_output, _ANY_NODE, flags, [pod], 1)
@@ -150,6 +171,61 @@ class _Node:
     def read_time(self, time: Any) -> Any:
         self._lib.pw_stream_get_time_n(self.stream, time, _ffi.sizeof("Time"))
         return time
+
+
+class _Links:
+    """Links a node to the virtual microphone, which a session manager would not do."""
+
+    def __init__(self, server: _Connection, spec: StreamSpec, node: _Node, mic: Device) -> None:
+        self._lib, self._spec, self._node, self._mic = server.lib, spec, node, mic
+        self._core = _ffi.cast("Proxy *", server.core)
+        self._methods = _ffi.cast("CoreMethods *", self._core.methods)
+        self._ports: dict[int, tuple[int, bytes]] = {}  # By id: the node and the channel.
+        self._linked: set[int] = set()  # The node's own ports.
+        self._listeners: set[int] = set()
+        registry = self._methods.get_registry(self._core.object, _INTERFACE_VERSION, 0)
+        self._proxies = [registry]
+        self._callbacks = _ffi.callback("Added", self._add), _ffi.callback("Removed", self._remove)
+        self._events = _ffi.new("RegistryEvents *", (0, *self._callbacks))
+        self._hook = _ffi.new("void *[16]")
+        add_listener = _ffi.cast("RegistryMethods *", registry.methods).add_listener
+        add_listener(registry.object, self._hook, self._events, _ffi.NULL)
+
+    def close(self) -> None:
+        for proxy in self._proxies:
+            self._lib.pw_proxy_destroy(proxy)
+
+    def _add(self, _user: Any, id: int, _access: int, kind: Any, _version: int, props: Any) -> None:
+        items = props.items[0 : props.count] if props and props.count else ()
+        values = {_ffi.string(item.key): _ffi.string(item.value) for item in items if item.value}
+        if _ffi.string(kind) == _LINK and int(values[b"link.output.node"]) == self._mic.node:
+            self._listeners.add(id)
+            self._spec.on_linked(True)
+        elif _ffi.string(kind) == _PORT:
+            node, own = int(values[b"node.id"]), self._lib.pw_stream_get_node_id(self._node.stream)
+            if (node, values.get(b"port.direction")) in ((own, b"out"), (self._mic.node, b"in")):
+                self._ports[id] = node, values.get(b"audio.channel", b"")
+                self._link(own)
+
+    def _remove(self, _user: Any, id: int) -> None:
+        self._ports.pop(id, None)
+        self._linked.discard(id)
+        self._listeners.discard(id)
+        self._spec.on_linked(bool(self._listeners))
+        if id == self._mic.node:
+            self._spec.report_lost("output", self._mic)
+
+    def _link(self, own: int) -> None:
+        inputs = {channel: id for id, (node, channel) in self._ports.items() if node != own}
+        for id, (node, channel) in self._ports.items():
+            if node == own and channel in inputs and id not in self._linked:
+                self._linked.add(id)
+                ends = {"link.output.port": id, "link.input.port": inputs[channel]}
+                props = _properties(self._lib, dict(ends))
+                arguments = b"link-factory", _LINK, _INTERFACE_VERSION, props, 0
+                if link := self._methods.create_object(self._core.object, *arguments):
+                    self._proxies.append(link)
+                self._lib.pw_properties_free(props)
 
 
 class PipeWireStream:
@@ -170,6 +246,8 @@ class PipeWireStream:
                 _Node(server, spec, "output", device, audio.channels, partial(self._play, index))
                 for index, (device, audio, _) in enumerate(spec.outputs)
             ]
+            pairs = zip(self._outputs, spec.outputs, strict=True)
+            self._links = [_Links(server, spec, n, o.device) for n, o in pairs if o.device.node]
         finally:
             self._lib.pw_thread_loop_unlock(server.loop)
         # The first node runs the callback, and triggers the others.
@@ -196,8 +274,10 @@ class PipeWireStream:
 
     def close(self) -> None:
         self._lib.pw_thread_loop_lock(self._server.loop)
-        for node in self._leader, *self._followers:
-            self._lib.pw_stream_disconnect(node.stream)
+        for links in self._links:
+            links.close()
+        for node in self._leader, *self._followers:  # The leader stops triggering the others.
+            self._lib.pw_stream_destroy(node.stream)
         self._lib.pw_thread_loop_unlock(self._server.loop)
 
     def _delay_s(self, node: _Node) -> float:
@@ -253,7 +333,8 @@ class PipeWireStream:
 
     def _trigger_followers(self) -> None:
         for node in self._followers:
-            self._lib.pw_stream_trigger_process(node.stream)
+            if not node.lost:
+                self._lib.pw_stream_trigger_process(node.stream)
 
 
 def _node_properties(spec: StreamSpec, direction: Direction, device: Device) -> dict[str, object]:
@@ -266,7 +347,7 @@ def _node_properties(spec: StreamSpec, direction: Direction, device: Device) -> 
         "media.category": "Capture" if direction == "input" else "Playback",
         "application.name": "streamfilt",
         "application.id": spec.application_id(device),
-        "node.name": "streamfilt",
+        "node.name": f"streamfilt.{direction}",
         "node.latency": f"{frames}/{spec.sample_rate}",
         "node.group": f"streamfilt-{os.getpid()}",  # One clock for all of this process's nodes.
         "target.object": device.monitor_of or device.id,

@@ -36,10 +36,13 @@ void *pa_mainloop_new(void);
 void *pa_mainloop_get_api(void *);
 int pa_mainloop_iterate(void *, int, int *);
 void pa_mainloop_wakeup(void *);
+void pa_mainloop_free(void *);
 void *pa_proplist_from_string(const char *);
 void *pa_context_new_with_proplist(void *, const char *, void *);
 int pa_context_connect(void *, const char *, int, void *);
 void pa_context_disconnect(void *);
+void pa_context_unref(void *);
+void pa_stream_unref(void *);
 int pa_context_get_state(void *);
 int pa_context_errno(void *);
 const char *pa_strerror(int);
@@ -73,7 +76,7 @@ class PulseAudioStream:
 
     def __init__(self, spec: StreamSpec) -> None:
         self._spec, self._buffer = spec, OutputBuffer(spec)
-        latency = spec.request.latency
+        latency = spec.request.latency or spec.request.buffer_s
         buffer_s = latency if isinstance(latency, float) else _OUTPUT_BUFFER_S[latency]
         self._block = spec.request.block_size or max(
             1, round(buffer_s * spec.sample_rate / _BLOCKS_PER_BUFFER)
@@ -91,6 +94,7 @@ class PulseAudioStream:
         self._lib = lib = _ffi.dlopen("libpulse.so.0")
         self._loop = lib.pa_mainloop_new()
         self._contexts: list[Any] = []
+        self._streams: list[Any] = []
 
     def start(self) -> None:
         lib, spec = self._lib, self._spec
@@ -111,6 +115,10 @@ class PulseAudioStream:
             self._thread.join()
         for context in self._contexts:
             self._lib.pa_context_disconnect(context)
+            self._lib.pa_context_unref(context)
+        for stream in self._streams:
+            self._lib.pa_stream_unref(stream)
+        self._lib.pa_mainloop_free(self._loop)
 
     def _open(self, direction: Direction, device: Device, channels: int) -> Any:
         lib = self._lib
@@ -130,6 +138,7 @@ class PulseAudioStream:
         stream = lib.pa_stream_new(context, b"streamfilt", audio, positions)
         if not stream:
             raise self._error(device)
+        self._streams.append(stream)
         block = self._block * channels * SAMPLE_BYTES
         name, flags = device.id.encode(), _NO_REMIX | _DONT_MOVE
         sizes = _ffi.new("BufferSizes *", [_SERVER_DEFAULT] * 5)
