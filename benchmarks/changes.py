@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from streamfilt import Config, Highpass, Notch, Processor, design_filter
+from streamfilt import AdaptiveHighpass, Config, Highpass, Notch, Processor, design_filter
 from streamfilt.design import decay_frames
 from tests.engine.signals import (
     RATE,
@@ -45,9 +45,13 @@ def cold_crossfade(new, at):
     return crossfade(always_running(OLD, X), cold_start(new, at), at, np.linspace([0], [1], 960))
 
 
-def row(name, method, new=NEW, old=OLD):
+def unchanged(stage, x):
+    return Processor(stage, RATE).process(x)
+
+
+def row(name, method, new=NEW, old=OLD, reference=always_running):
     outputs = [method(new, at) for at in MOMENTS]
-    bounds = always_running(old, X), always_running(new, X)
+    bounds = reference(old, X), reference(new, X)
     click = max(click_dbfs(y) for y in outputs)
     thump = max(thump_dbfs(y, *bounds) for y in outputs)
     print(f"| {name} | {click:.0f} | {f'{round(thump)}' if thump > -200 else 'below -200'} |")
@@ -74,6 +78,14 @@ def main():
     for q in 60, 200:
         old, new = ([Highpass(cutoff_hz=hz), Notch(frequency_hz=50, q=q)] for hz in (20, 25))
         row(f"20 to 25 Hz beside a notch with q = {q}", partial(ours, old=old), new, old)
+    adaptive = AdaptiveHighpass()
+    for name, old, new in [
+        ("200 Hz to the adaptive stage", OLD, adaptive),
+        ("The adaptive stage to 200 Hz", adaptive, OLD),
+        ("Its look-ahead from 5 to 20 ms", adaptive, AdaptiveHighpass(lookahead_ms=20)),
+    ]:
+        row(name, partial(ours, old=old), new, old, unchanged)
+    print(f"| The adaptive stage with no change | {click_dbfs(unchanged(adaptive, X)):.0f} | |")
     for over_s in 1, 30:
         sweep = {"at_s": 5, "over_s": over_s, "set": {"cutoff_hz": 20}}
         swept = Processor(Config(stages=[OLD], automation=[sweep]), RATE, 1).process(X)

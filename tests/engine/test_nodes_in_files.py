@@ -8,8 +8,9 @@ import soundfile
 
 from streamfilt import AdaptiveHighpass, Config, Notch, process_array
 from streamfilt.config import dump_toml
+from streamfilt.config.stages import parse_stage
 from tests.engine.signals import dbfs, gusty
-from tests.support import streamfilt
+from tests.support import ROOT, streamfilt
 
 RATE = 22050
 CONFIG = Config(stages=[AdaptiveHighpass(), Notch(frequency_hz=50, q=5)])
@@ -106,3 +107,19 @@ def test_a_cluster_runs_the_stage(tmp_path):
     with Cluster(tmp_path) as cluster:
         cluster.start().add_worker()
         run_pipeline("--scheduler", cluster.address)
+
+
+@pytest.mark.parametrize("kind", ["highpass", "adaptive"])
+def test_the_documented_recipe_filters_its_range_of_time_and_changes_no_other_sample(kind):
+    section = (ROOT / "docs/config.md").read_text("utf-8").partition("only a range of time")[2]
+    recipe = section.split("```")[1].removeprefix("toml")
+    Path("filter.toml").write_text(recipe.replace("[[stages]]", f'[[stages]]\ntype = "{kind}"'))
+    rate = 8000
+    soundfile.write("a.wav", gusty(14, rate=rate), rate, "PCM_16")
+    process("a.wav", "-o", "b.wav")
+    x, y = read("a.wav"), read("b.wav")
+    start, end, fade = 8 * rate, round(12.5 * rate), rate // 50
+    assert np.array_equal(y[:start], x[:start])
+    assert np.array_equal(y[end + fade :], x[end + fade :])
+    always = process_array(x, parse_stage({"type": kind, "cutoff_hz": 200}), rate)
+    assert np.abs(y - always)[start + fade : end].max() <= 2**-15
