@@ -22,12 +22,13 @@ _CONFIG = """\
 # ~/.config/pipewire/pipewire.conf.d/streamfilt.conf, and restart PipeWire.
 context.modules = [
   {{ name = libpipewire-module-filter-chain
+    flags = [ nofail ]
     args = {{
       node.description = "Filtered microphone"
       audio.rate = {rate}
       audio.channels = {channels}
       audio.position = [ {positions} ]
-      # To filter playback instead, swap the two sets of properties and write Audio/Sink.
+      # To filter playback instead, swap the next two lines' values and write Audio/Sink.
       capture.props = {{ node.name = "filter_chain.streamfilt.device" node.passive = true }}
       playback.props = {{ node.name = "filter_chain.streamfilt" media.class = Audio/Source }}
       filter.graph = {{
@@ -88,8 +89,9 @@ class _Graph:
                 ((last, weight),) = terms.items()
                 gain *= weight
             else:
-                last = self._add_mixer(terms)
-        self.outputs.append(f'"{self._add_mixer({last: gain})}:Out"')
+                last = self._add_mixer(list(terms.items()))
+        # In older versions, a mixer with one input ignores its gain.
+        self.outputs.append(f'"{self._add_mixer([(last, gain / 2)] * 2)}:Out"')
 
     def _add_section(self, source: str, section: Sequence[float]) -> dict[str, float]:
         """Add the nodes whose weighted sum is one section, and return each one's weight."""
@@ -122,9 +124,10 @@ class _Graph:
         peak = {"Q": math.sqrt(q * _PORTABLE_Q), "Gain": 20 * math.log10(q / _PORTABLE_Q)}
         return self._add("bq_peaking", {"Freq": hz, **peak}, {"In": first})
 
-    def _add_mixer(self, weights: dict[str, float]) -> str:
-        gains = {f"Gain {number}": weight for number, weight in enumerate(weights.values(), 1)}
-        return self._add("mixer", gains, {f"In {n}": node for n, node in enumerate(weights, 1)})
+    def _add_mixer(self, terms: Sequence[tuple[str, float]]) -> str:
+        gains = {f"Gain {number}": weight for number, (_, weight) in enumerate(terms, 1)}
+        sources = {f"In {number}": node for number, (node, _) in enumerate(terms, 1)}
+        return self._add("mixer", gains, sources)
 
     def _add(self, label: str, controls: dict[str, float], sources: dict[str, str]) -> str:
         name = f"n{len(self.nodes) + 1}"

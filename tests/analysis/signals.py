@@ -104,6 +104,23 @@ def hum(hz, harmonics, seconds=12.0, drift_hz=0.03, period_s=60.0):
     return normalised(sum(np.sin(k * phase / RATE + k * k) / k**0.5 for k in harmonics))
 
 
+def with_events(speech):
+    """Add a pop at 2 s, and a gust from 6 to 8 s."""
+    result, time_s = speech.copy(), times(0.08)
+    result[2 * RATE :][: len(time_s)] += (
+        0.6 * np.sin(2 * np.pi * 30 * time_s) * np.exp(-30 * time_s)
+    )
+    result[6 * RATE : 8 * RATE] += 3 * rumble(100, 2) * signal.windows.tukey(2 * RATE, 0.1)
+    return result
+
+
+def with_pauses(speech, talk_s, pause_s):
+    """Put a pause, with faint noise, after each `talk_s` seconds."""
+    parts = np.split(speech, range(talk_s * RATE, len(speech), talk_s * RATE))
+    result = np.concatenate([np.append(part, np.zeros(pause_s * RATE)) for part in parts])
+    return result + np.random.default_rng(0).normal(0, speech.std() / 500, len(result))
+
+
 def conversation(main, other, turns):
     """Let `other` speak in `turns` turns, and `main` for nine times as long between them."""
     pairs = zip(

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 import soundfile
 
-from streamfilt import BlockError, FileError, UsageError, analyze
+from streamfilt import (
+    BlockError,
+    FileError,
+    Highpass,
+    UsageError,
+    analyze,
+    process_array,
+    process_file,
+)
 from streamfilt.analysis import Analyzer, analyzer
 from tests.analysis import signals
 from tests.analysis.signals import RATE, hum, mix, voice
@@ -52,6 +60,31 @@ def test_memory_does_not_grow_with_the_length(monkeypatch):
     assert peak_bytes(60) < 1.1 * peak_bytes(5)
 
 
+def test_events_and_the_level_cover_what_the_sample_of_segments_leaves_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(analyzer, "MAX_SEGMENTS", 1)
+    calm = voice(130, seed=130)[0]
+    talk = np.transpose([np.tile(calm, 3), np.append([calm, calm], signals.with_events(calm))])
+    soundfile.write(tmp_path / "talk.wav", talk, RATE, "DOUBLE")
+    findings = analyze(tmp_path / "talk.wav")
+    burst, wind = findings.events
+    assert (burst.kind, burst.channels, wind.kind) == ("burst", (2,), "wind")
+    assert [burst.start_s, wind.start_s, wind.end_s] == pytest.approx([26, 30, 32], abs=0.4)
+    assert (findings.bursts, findings.wind_share) == (1, pytest.approx(2 / 36, abs=0.02))
+    assert [one.events for one in findings.by_channel] == [(), (burst, wind)]
+    levels = [findings.rms_dbfs, *(one.rms_dbfs for one in findings.by_channel)]
+    powers = [np.mean(talk**2), *np.mean(talk**2, axis=0)]
+    assert levels == pytest.approx(10 * np.log10(powers), abs=0.06)
+
+
+def test_auto_does_not_pay_for_events(tmp_path, monkeypatch):
+    soundfile.write(tmp_path / "talk.wav", SPEECH, RATE, "FLOAT")
+    expected = analyze(SPEECH, RATE).stages[:1]
+    monkeypatch.delattr(analyzer, "EventFinder")
+    auto = Highpass(cutoff_hz="auto")
+    assert process_file(tmp_path / "talk.wav", tmp_path / "out.wav", auto).stages == expected
+    assert process_array(SPEECH, auto, RATE).shape == SPEECH.shape
+
+
 def test_dc_and_rumble_are_measured_in_the_worst_channel():
     tone = 0.1 * np.sqrt(2) * np.sin(2 * np.pi * 25 * signals.times(20))
     findings = analyze(np.transpose([SPEECH + 0.01, SPEECH + tone - 0.03]), RATE)
@@ -68,6 +101,7 @@ def test_a_few_invalid_samples_do_not_change_the_choice(value):
     findings = analyze(damaged, RATE)
     assert findings.cutoff_hz == pytest.approx(analyze(SPEECH, RATE).cutoff_hz, abs=1)
     assert len(findings.hum_lines) == 2
+    assert findings.rms_dbfs == pytest.approx(20 * np.log10(SPEECH.std()), abs=0.1)
     np.testing.assert_array_equal(damaged, given)
 
 

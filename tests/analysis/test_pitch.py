@@ -63,6 +63,27 @@ def test_the_lowest_channel_decides_even_if_it_is_quiet(place):
     assert_suits(analyze(np.transpose(channels), RATE), lowest_hz)
 
 
+@pytest.mark.parametrize(("hz", "protects"), [(100, True), (330, False)])
+def test_an_unclear_channel_keeps_the_bass_only_if_it_goes_lower(hz, protects):
+    speech, lowest_hz = voice(190, seed=190)
+    findings = analyze(np.transpose([speech, signals.calls(hz, 0.4)]), RATE)
+    assert [one.content for one in findings.by_channel] == ["speech", "unclear"]
+    if protects:
+        assert (findings.cutoff_hz, findings.lowest_pitch_hz) == (20, None)
+    else:
+        assert_suits(findings, lowest_hz)
+
+
+@pytest.mark.parametrize(("hz", "harmonics"), [(60, [1, 2, 3, 5]), (50, [1, 2, 3]), (58.2, [1, 4])])
+def test_hum_in_long_pauses_does_not_hide_a_deep_voice(hz, harmonics):
+    speech, lowest_hz = voice(72, seed=72)
+    talk = signals.with_pauses(speech, talk_s=4, pause_s=12)
+    humming = talk + signals.hum(hz, harmonics, len(talk) / RATE) * 10 ** (-16 / 20)
+    findings = analyze(humming, RATE, events=False)
+    assert findings.lowest_pitch_hz == pytest.approx(lowest_hz, rel=0.05)
+    assert findings.hum_hz == round(hz, -1)
+
+
 def test_channels_of_opposite_polarity_do_not_cancel():
     speech, lowest_hz = voice(90)
     assert_suits(analyze(np.outer(speech, [1, -1]), RATE), lowest_hz)

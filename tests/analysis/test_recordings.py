@@ -58,3 +58,14 @@ def test_real_music_and_nature_keep_their_bass(name):
 @pytest.mark.parametrize("name", VOICES)
 def test_a_real_voice_over_real_music_counts_as_music(name):
     assert analyze(mix(read(name), read(MUSIC), -10), RATE).cutoff_hz <= 30
+
+
+def test_hum_from_a_slow_tape_is_found():
+    lines = analyze(shared_file("cases/hum-58.2.wav")).hum_lines
+    expected_hz = [58.2, 116.4, 232.8, 465.6]
+    assert [line.frequency_hz for line in lines] == pytest.approx(expected_hz, abs=0.1)
+
+
+def test_a_fan_near_the_mains_frequency_in_a_real_room_is_not_hum():
+    findings = analyze(shared_file("bursts/voice-7.flac"))
+    assert (findings.hum_hz, findings.hum_measured) == (None, True)

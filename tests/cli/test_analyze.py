@@ -10,7 +10,7 @@ import soundfile
 from scipy import signal
 
 from streamfilt import analyze, load_config
-from tests.analysis.signals import NOT_SPEECH, RATE, hum, mix, voice
+from tests.analysis.signals import NOT_SPEECH, RATE, hum, mix, rumble, voice, with_events
 from tests.support import streamfilt
 
 
@@ -57,6 +57,68 @@ def test_the_text_gives_each_finding_and_the_reasons():
     assert re.match(r"For all 2 files\n.*highpass at 20 Hz.*\n +no notch", joint)
 
 
+def write_interview():
+    deep = mix(voice(75)[0], hum(50, [1]), -20)
+    soundfile.write("two.wav", np.transpose([deep, with_events(voice(190, seed=190)[0])]), RATE)
+
+
+def test_events_are_listed_with_their_times_and_channels():
+    write_interview()
+    text = streamfilt("analyze", "two.wav").stdout
+    expected = r"""  Events        1 burst, wind [12]\d% of the time
+ +0:0[12].\d\d to 0:02.\d\d  burst at -\d+ dBFS, channel 2
+ +0:0[56].\d\d to 0:0[78].\d\d  wind at -\d+ dBFS, channel 2
+"""
+    assert re.search(expected, text), text
+    (line,) = json_lines(streamfilt("analyze", "two.wav", "--json"))
+    assert (line["sample_rate"], line["channels"], line["damaged"]) == (RATE, 2, False)
+    assert [list(event) for event in line["events"]] == [
+        ["kind", "start_s", "end_s", "channels", "level_dbfs"]
+    ] * 2
+
+
+def test_of_very_many_events_the_text_lists_the_loudest():
+    calm = voice(190, seed=190)[0]
+    parts = [with_events(calm)[: 4 * RATE] * (1 if n == 23 else 0.3) for n in range(24)]
+    soundfile.write("pops.wav", np.concatenate(parts), RATE)
+    text = streamfilt("analyze", "pops.wav").stdout
+    assert "24 bursts, no wind; these are the 20 loudest" in text
+    assert (text.count(" burst at "), bool(re.search(r"1:3[34].\d\d to", text))) == (20, True)
+
+
+def test_hum_that_rumble_could_hide_is_not_called_none():
+    soundfile.write("rumble.wav", mix(voice(150)[0], rumble(70), 0), RATE)
+    assert "  Hum           could not be measured\n" in streamfilt("analyze", "rumble.wav").stdout
+
+
+def test_per_channel_suggests_what_process_then_uses(tmp_path):
+    write_interview()
+    result = streamfilt("analyze", "two.wav", "--per-channel", "--write-config", "two.toml")
+    assert re.search(r"(?s)Channel 1\n.*pitch  6\d Hz.*Channel 2\n.*pitch  17\d Hz", result.stdout)
+    (line,) = json_lines(streamfilt("analyze", "two.wav", "--per-channel", "--json"))
+    assert [one["hum_hz"] for one in line["by_channel"]] == [50, None]
+    assert [stage["channels"] for stage in line["stages"]] == [[1], [2], [1]]
+    flags = "--cutoff", "auto", "--dehum", "--per-channel", "--json"
+    (report,) = json_lines(streamfilt("process", "two.wav", "-o", "auto.wav", *flags))
+    assert (report["stages"], report["notes"]) == (line["stages"], line["reasons"])
+    streamfilt("process", "two.wav", "-o", "fixed.wav", "--config", "two.toml")
+    assert (tmp_path / "auto.wav").read_bytes() == (tmp_path / "fixed.wav").read_bytes()
+
+
+def test_a_config_for_mono_and_stereo_files_names_no_channel():
+    write_interview()
+    result = streamfilt("analyze", "two.wav", "talks", "--per-channel", "--write-config", "a.toml")
+    assert "different numbers of channels" in result.stderr
+    assert [stage.channels for stage in load_config("a.toml").stages] == [None]
+
+
+def test_with_an_auto_cutoff_music_gets_no_adaptive_stage(tmp_path):
+    result = streamfilt("process", "music.wav", "-o", "a.wav", "--cutoff", "auto", "--adaptive")
+    streamfilt("process", "music.wav", "-o", "b.wav", "--cutoff", "20")
+    assert "no adaptive highpass: there is music" in result.stderr
+    assert (tmp_path / "a.wav").read_bytes() == (tmp_path / "b.wav").read_bytes()
+
+
 def test_json_has_a_line_for_each_file_in_a_folder():
     result = streamfilt("analyze", "talks", "music.wav", "--json")
     high, low, music = lines = json_lines(result)
@@ -91,7 +153,8 @@ def test_a_config_is_replaced_only_with_overwrite(tmp_path):
 def test_the_plot_is_written_and_json_stays_alone_on_standard_output(tmp_path):
     result = streamfilt("analyze", "talks", "--json", "--plot", "talks.svg")
     assert (result.returncode, len(json_lines(result))) == (0, 2)
-    assert "50 Hz hum" in (tmp_path / "talks.svg").read_text()
+    for words in "50 Hz hum", "Wind and bursts", "high.wav", "0:10":
+        assert words in (tmp_path / "talks.svg").read_text("utf-8")
 
 
 def test_bad_files_are_named_and_the_others_still_analyzed(tmp_path):
@@ -159,7 +222,6 @@ def test_dehum_leaves_a_file_without_hum_as_it_is():
         "process - -o out.wav --cutoff auto",
         "process - -o - --dehum",
         "design --cutoff auto",
-        "live --input music.wav --output none --preset speech",
     ],
 )
 def test_what_cannot_look_ahead_refuses_auto_and_names_the_way_out(tmp_path, line):

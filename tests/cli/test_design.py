@@ -5,6 +5,7 @@ import xml.etree.ElementTree as ET
 import pytest
 from scipy import signal
 
+from streamfilt import load_config
 from streamfilt.cli.main import run
 from tests.support import ROOT, streamfilt
 
@@ -181,4 +182,46 @@ def test_a_picture_that_cannot_be_written_exits_with_1(design):
 def test_every_preset_can_be_shown_unless_it_needs_the_audio(design):
     presets = sorted((ROOT / "configs").glob("*.toml"))
     codes = {path.stem: run(["design", "--config", str(path), "--explain"]) for path in presets}
-    assert codes == dict.fromkeys(codes, 0) | {"speech": 2}
+    assert codes == {path.stem: 2 * load_config(path).has_auto for path in presets}
+
+
+def test_the_help_offers_nothing_that_needs_audio(design):
+    assert not re.search("auto|--dehum|--per-channel", design("--help")[1])
+    assert re.search("(?s)auto.*--dehum.*--per-channel", streamfilt("process", "--help").stdout)
+    assert "streamfilt analyze FILE" in design("--cutoff 80 --dehum")[2]
+
+
+def test_adaptive_and_given_stages_are_shown_and_explained(design, tmp_path):
+    (tmp_path / "new.toml").write_text(
+        'stages = [{type = "adaptive", max_cutoff_hz = 300}, '
+        '{type = "sections", sample_rate = 48000, sos = [[1, 1, 0, 4, 0, 0]]}]'
+    )
+    code, output, _ = design("--config new.toml --explain")
+    assert code == 0
+    assert_in_order(
+        output,
+        *("Adaptive highpass", "40 Hz at rest, and up to 300 Hz", "Stage 2: Sections", "0.25 0.25"),
+        *("Response, at rest", "40 Hz -9.03 dB", "steps at rest", "N = 2", "Nothing is designed"),
+    )
+    assert "stage 1 is adaptive" in design("--config new.toml --format sox")[2]
+
+
+def test_a_config_with_only_jobs_shows_each_of_their_filters(design, tmp_path):
+    (tmp_path / "jobs.toml").write_text(
+        'jobs = [{from = "a", to = "b", preset = "voice"},'
+        '{from = "a", to = "c", stages = [{cutoff_hz = 30}]},'
+        '{from = "a", to = "d", preset = "voice", output = {bitrate = "96k"}},'
+        '{from = "a", to = "e", preset = "speech"}]'
+    )
+    code, output, _ = design("-c jobs.toml")
+    assert code == 0
+    assert_in_order(output, "Jobs 1, 3", "Cutoff 80 Hz", "Job 2", "Cutoff 30 Hz", "Job 4", '"auto"')
+    assert design("-c jobs.toml --job 2 --format sox") == design("--cutoff 30 --format sox")
+    assert "choose one with --job N" in design("-c jobs.toml --format sox")[2]
+    assert "choose from 1 to 4" in design("-c jobs.toml --job 5")[2]
+    assert "jobs.toml: Job 2: stage 1" in design("-c jobs.toml --job 2 --rate 50")[2]
+
+
+def test_jobs_that_share_one_filter_are_exported_without_a_choice(design, tmp_path):
+    (tmp_path / "job.toml").write_text('jobs = [{from = "a", to = "b", preset = "voice"}]')
+    assert design("-c job.toml --format ffmpeg") == design("--preset voice --format ffmpeg")

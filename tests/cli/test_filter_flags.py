@@ -4,7 +4,7 @@ import click
 import pytest
 
 from streamfilt.cli.filter_flags import filter_options
-from streamfilt.config import Bandpass, Config, Gain, Highpass, Notch, load_preset
+from streamfilt.config import AdaptiveHighpass, Bandpass, Config, Gain, Highpass, Notch, load_preset
 from tests.config.support import SPECIFICATION, refusal, saved
 from tests.support import ROOT
 
@@ -64,11 +64,35 @@ def test_flags_override_the_first_stage_on_every_load(tmp_path):
         ("--dehum --cutoff 80", [Highpass(cutoff_hz=80), Notch(frequency_hz="auto")]),
         ("--preset voice --cutoff 100", [Highpass(cutoff_hz=100, order=4)]),
         ("--preset speech --dehum", load_preset("speech").stages),
+        ("--adaptive", [AdaptiveHighpass()]),
+        ("--adaptive --cutoff 60", [AdaptiveHighpass(cutoff_hz=60)]),
+        ("--adaptive --cutoff auto", [AdaptiveHighpass(cutoff_hz="auto")]),
+        ("--adaptive --preset voice", [AdaptiveHighpass(), *load_preset("voice").stages]),
+        (
+            "--adaptive --cutoff 20 --order 8",
+            [AdaptiveHighpass(cutoff_hz=20), Highpass(cutoff_hz=20, order=8)],
+        ),
     ],
 )
 def test_presets_auto_and_dehum_combine(line, stages):
     assert flags(line).given
     assert flags(line).load() == Config(stages=stages)
+
+
+def test_adaptive_enables_the_stage_of_a_config_instead_of_adding_one(tmp_path):
+    path = saved(tmp_path, "a.yaml", "stages: [{type: adaptive, sensitivity: 1, enabled: false}]")
+    assert flags("--adaptive", path).load().stages == (AdaptiveHighpass(sensitivity=1),)
+
+
+def test_automation_keeps_its_stage_when_an_adaptive_one_goes_before_it(tmp_path):
+    text = "stages: [cutoff_hz: 80]\nautomation: [{at_s: 1, stage: 1, set: {cutoff_hz: 90}}]"
+    config = flags("--adaptive", saved(tmp_path, "a.yaml", text)).load()
+    assert config.stages[config.automation[0].stage - 1] == Highpass(cutoff_hz=80)
+
+
+def test_per_channel_sets_the_key_but_is_no_filter():
+    assert flags("--per-channel --dehum").load().per_channel
+    assert not flags("--per-channel").given
 
 
 def test_a_preset_replaces_the_stages_of_a_file_and_keeps_its_devices(tmp_path):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from streamfilt import Bandpass, Bandstop, Config, Gain, Highpass, Notch, Processor, UsageError
+from streamfilt.config import AdaptiveHighpass, Sections
 from streamfilt.design import design_chain
 from streamfilt.render import exports
 from streamfilt.render.overview import make_overview, one_channel
@@ -28,6 +29,7 @@ CHAINS = {
         Notch(frequency_hz=50, harmonics=3),
         Gain(gain_db=-24),
     ],
+    "given": [Sections(sos=3 * signal.cheby1(5, 1, 200, fs=RATE, output="sos"), sample_rate=RATE)],
     "nothing": [Gain(gain_db=3, enabled=False)],
 }
 BY_CHANNEL = [
@@ -106,6 +108,39 @@ def test_camilladsp_has_every_section_in_order_on_its_channels():
         ]
         assert [data["filters"][name] for step in steps for name in step["names"]] == expected
     assert {step["type"] for step in data["pipeline"]} == {"Filter"}
+
+
+def test_equalizer_apo_has_every_section_on_its_channels_and_only_at_its_rate():
+    # The syntax is that of IIRFilterFactory.cpp, ChannelFilter.cpp and IfFilterFactory.cpp.
+    text = exports.equalizer_apo(make_overview([*BY_CHANNEL, Gain(gain_db=-120)], RATE))
+    lines = [line.split(":") for line in text.splitlines() if not line.startswith("#")]
+    assert [lines.pop(0), lines.pop()] == [["If", " sampleRate == 48000"], ["EndIf", ""]]
+    assert lines[-1] == ["Channel", " all"]  # What follows in config.txt must not be affected.
+    rows, selected = [[], [], []], None
+    for command, parameters in lines:
+        if command == "Channel":
+            selected = [1, 2, 3] if parameters == " all" else [*map(int, parameters.split())]
+            continue
+        match = re.fullmatch(
+            r"Filter ON IIR Order 2 Coefficients((?: [-.\d]+){6})", command + parameters
+        )
+        for channel in selected:
+            rows[channel - 1].append([*map(float, match[1].split())])
+    routes = design_chain([*BY_CHANNEL, Gain(gain_db=-120)], RATE, 3).routes
+    assert rows == [route.sos.tolist() for route in routes]
+
+
+@pytest.mark.parametrize("target", exports.EXPORTS)
+def test_no_export_passes_off_an_adaptive_stage_as_fixed(target):
+    with pytest.raises(UsageError, match="stage 2 is adaptive: its cutoff follows the audio"):
+        exports.export(make_overview([Gain(gain_db=0), AdaptiveHighpass()], RATE), target)
+    assert exports.export(make_overview([AdaptiveHighpass(enabled=False)], RATE), target)
+
+
+def test_single_precision_also_warns_of_given_sections():
+    stage = Sections(sos=signal.butter(4, 4, "high", fs=RATE, output="sos"), sample_rate=RATE)
+    (warning,) = exports.float32_warnings(make_overview([stage], RATE))
+    assert "the response is off by" in warning
 
 
 def test_camilladsp_without_stages_is_an_empty_pipeline():

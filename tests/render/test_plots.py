@@ -1,4 +1,5 @@
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from streamfilt import Bandstop, Config, Gain, Highpass, Notch, UsageError, design_filter
+from streamfilt.config import AdaptiveHighpass, Sections
 from streamfilt.render.plots import plot_filter
 from tests.design.support import SPECIFICATION_EXAMPLE
 
@@ -91,3 +93,24 @@ def test_any_chain_is_drawn_with_a_curve_for_each_group_of_channels(stages, curv
 def test_a_notch_has_no_orders_to_compare():
     with pytest.raises(UsageError, match="first stage"):
         plot_filter(Notch(frequency_hz=50), 48_000, orders=[2])
+
+
+def test_a_notebook_can_show_the_figure_without_pyplot():
+    figure = pickle.loads(pickle.dumps(plot_filter(Gain(gain_db=0), 48_000)))
+    assert figure._repr_png_().startswith(b"\x89PNG")  # IPython calls this.
+
+
+def test_an_adaptive_stage_is_drawn_at_rest_and_fully_raised():
+    figure = plot_filter(AdaptiveHighpass(cutoff_hz=50, max_cutoff_hz=300), 48_000)
+    resting, raised = panel(figure, "Magnitude").lines
+    assert (resting.get_label(), raised.get_label()) == ("at rest", "fully raised")
+    assert_allclose([value_at(resting, 50), value_at(raised, 300)], -3.01, atol=0.01)
+
+
+def test_given_sections_are_drawn_where_they_act_with_all_their_zeros():
+    sos = [*signal.butter(2, 30, "high", fs=48_000, output="sos"), [0.5, -1, 0, 1, -0.5, 0]]
+    figure = plot_filter(Sections(sos=sos, sample_rate=48_000), 48_000)
+    magnitude = panel(figure, "Magnitude")
+    assert (magnitude.get_xscale(), magnitude.get_xlim()[0]) == ("log", pytest.approx(3))
+    assert value_at(magnitude.lines[0], 30) == pytest.approx(-3.01, abs=0.01)
+    assert panel(figure, "Poles").get_xlim()[1] > 2

@@ -66,6 +66,8 @@ def _events(findings: Findings) -> list[str]:
         return ["none"]
     wind = f"wind {_percent(findings.wind_share)} of the time" if findings.wind_share else "no wind"
     summary = f"{_count(findings.bursts, 'burst')}, {wind}"
+    if findings.content == "music":
+        summary += "; in music, these may be bass and drums"
     loudest = sorted(findings.events, key=lambda event: -event.level_dbfs)[:_MAX_EVENTS_LISTED]
     if len(loudest) < len(findings.events):
         summary += f"; these are the {len(loudest)} loudest, and --json lists all"
