@@ -163,6 +163,7 @@ def tables(keys):
     return st.dictionaries(st.sampled_from([*keys, "{x}", "\ud800", 1]), VALUES, max_size=3)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     tables(stage_rules()),

@@ -97,6 +97,7 @@ def test_input_past_a_limit_is_refused_by_name_before_it_is_parsed(case, tmp_pat
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("language", LANGUAGES)
 def test_a_config_at_every_limit_loads(language, tmp_path):
     text = config_text(language, stages=64, entries=10_000, channels=1024).ljust(MIB)

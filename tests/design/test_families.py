@@ -26,6 +26,7 @@ SCIPY_PROTOTYPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("kind", TYPES)
 @settings(max_examples=20)

@@ -86,6 +86,7 @@ def test_lowpass_then_bilinear_then_mirror_equals_the_six_step_design(cutoff_hz)
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", SCIPY_ORDERS)
 @pytest.mark.parametrize("kind", TYPES)
 @settings(max_examples=30)

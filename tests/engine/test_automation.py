@@ -156,6 +156,7 @@ def test_a_slow_sweep_takes_steps_by_how_far_the_filter_moves():
     assert steps(1800, Notch(frequency_hz=20), frequency_hz=21) > 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "end"), [(20, 400), (400, 20), (45, 55)])
 def test_a_slow_sweep_has_no_click_and_follows_the_finest_steps(start, end, monkeypatch):
     config = automated(entry(1, 20, cutoff_hz=end), stages=[Highpass(cutoff_hz=start)])

@@ -84,6 +84,7 @@ def thump_of_a_late_change(old, new, channels):
     return thump_dbfs(y[at:], always_running(old, x)[at:], always_running(new, x)[at:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 2])
 @pytest.mark.parametrize("name", SLOW_CHANGES)
 def test_a_change_among_slow_designs_leaves_no_thump(name, channels):
