@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamfilt.design.removed import LANES
+from streamfilt.engine.alignment import filter_aligned
 from streamfilt.engine.backends import Floats
 from streamfilt.engine.designer import Designer
 from streamfilt.engine.plan import Plan, make_plan
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from streamfilt.config import Config
 
 _SAMPLES_PER_CHUNK = 1 << 15
+_MIN_FRAMES_PER_CHUNK = 1024
 
 
 def prepare_lanes(
@@ -28,20 +31,31 @@ def prepare_lanes(
     return plan._replace(settled=True) if offline and config.output.zero_phase else plan
 
 
-def into_lanes(block: Floats, out: Floats | None = None) -> Floats:
-    """Copy frames of shape (frames, channels) into every lane."""
-    channels = block.shape[1]
-    out = np.empty((len(block), LANES * channels), block.dtype) if out is None else out
+def filter_removed(processor: Processor, blocks: Iterable[Floats]) -> Generator[Floats, None, None]:
+    """Like `filter_aligned`, but yield what is removed. Each array is valid until the next."""
+    frames = _frames_per_chunk(processor.channels)
+    # Small arrays that are reused stay in the cache, and cause no page faults.
+    lanes = np.empty((frames, processor.channels))
+    out = np.empty((max(frames, processor.latency_frames), processor.channels // LANES))
+    chunks = (block[n : n + frames] for block in blocks for n in range(0, len(block), frames))
+    for result in filter_aligned(processor, (_into_lanes(chunk, lanes) for chunk in chunks)):
+        yield _subtract_lanes(result, out)
+
+
+def _frames_per_chunk(columns: int) -> int:
+    return max(_SAMPLES_PER_CHUNK // columns, _MIN_FRAMES_PER_CHUNK)
+
+
+def _into_lanes(block: Floats, lanes: Floats) -> Floats:
     # One column at a time is faster for few channels, and NumPy then allocates no buffers.
-    for column in range(LANES * channels):
-        out[:, column] = block[:, column % channels]
-    return out
+    lanes = lanes[: len(block)]
+    for column in range(lanes.shape[1]):
+        lanes[:, column] = block[:, column % block.shape[1]]
+    return lanes
 
 
-def removed_part(lanes: Floats, out: Floats | None = None) -> Floats:
-    """Return what was removed, given the filtered lanes."""
-    channels = lanes.shape[1] // LANES
-    out = np.empty((len(lanes), channels), lanes.dtype) if out is None else out
+def _subtract_lanes(lanes: Floats, out: Floats) -> Floats:
+    out, channels = out[: len(lanes)], out.shape[1]
     for channel in range(channels):
         allpass, kept = lanes[:, channels + channel], lanes[:, 2 * channels + channel]
         np.subtract(allpass, kept, out=out[:, channel])
@@ -54,7 +68,7 @@ class RemovedProcessor:
     def __init__(self, plan: Plan) -> None:
         self._processor = Processor(plan, plan.sample_rate, plan.channels)
         self._processor.preallocate()
-        self._lanes = np.empty((max(_SAMPLES_PER_CHUNK // plan.channels, 1), plan.channels), "f4")
+        self._lanes = np.empty((_frames_per_chunk(plan.channels), plan.channels), np.float32)
         self._lanes.fill(0)  # Avoids page faults on the audio thread.
 
     def update(self, plan: Plan) -> None:
@@ -65,6 +79,5 @@ class RemovedProcessor:
         """Write what is removed from `block`, of shape (frames, channels), to `out`."""
         for start in range(0, len(block), len(self._lanes)):
             part = slice(start, start + len(self._lanes))
-            lanes = self._lanes[: len(out[part])]
-            self._processor.process(into_lanes(block[part], lanes), out=lanes)
-            removed_part(lanes, out[part])
+            lanes = _into_lanes(block[part], self._lanes)
+            _subtract_lanes(self._processor.process(lanes, out=lanes), out[part])

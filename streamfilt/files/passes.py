@@ -356,9 +356,9 @@ class Track:
             return filter_both_ways(blocks, plan, plan.decay_frames(SETTLED_DB), scratch_folder)
         processor = processor or self.new_processor()
         if self._removed:
-            from streamfilt.engine.removed import into_lanes, removed_part
+            from streamfilt.engine.removed import filter_removed
 
-            results = (removed_part(b) for b in filter_aligned(processor, map(into_lanes, blocks)))
+            results = filter_removed(processor, blocks)
         else:
             results = filter_aligned(processor, blocks)
         return cast("Generator[Doubles, None, None]", results)
