@@ -13,6 +13,7 @@ from streamfilt.engine.adaptive_design import (
     AdaptiveDesign,
 )
 from streamfilt.engine.backends import KERNEL_PATHS, SCIPY, Floats, chosen_backend
+from streamfilt.engine.sample_formats import zero_nonfinite
 
 __all__ = [
     "FILE_LOOKAHEAD_MS",
@@ -72,8 +73,9 @@ class AdaptiveFilter:
         """Take the state that a constant input of `frame` would have left. The position stays."""
         self.reset(self._position)
         state, level, n = self._state, np.reshape(frame, -1).astype(float), self.design.decimation
+        zero_nonfinite(level)
         summed = self._position % n
-        self._delay[...] = state["decimated"] = state["integrators"][:, 1::2] = level[:, None]
+        self._delay[...] = state["decimated"] = state["integrators"][..., 1] = level[:, None]
         state["sum"], state["ramp"] = level * summed, level * summed * (summed - 1) / 2
         state["last_ramp"] = level * n * (n + 1) / 2
         # Each band starts with a highpass, so nothing gets past its first section.

@@ -1,145 +1,266 @@
 /* The adaptive highpass: a detector that runs once a step, and a filter that follows it. */
 #include "adaptive.h"
 
-#define SILENCE 1e-30
-#define FLUSH_BELOW 1e-100
+#define TILE_FRAMES 128
+#define STEPS_BETWEEN_FLUSHES 32
+#define FLUSH_BELOW 1e-100 /* Its square stays a normal number until the next flush. */
+#define SILENCE 1e-30      /* a power */
+#define DAMPING 1.4142135623730951 /* Butterworth */
 
-static void smooth(double *value, double target, double rate) { *value += rate * (target - *value); }
+static size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
 
-static void measure(const Tuning *tuning, Channel *channel) {
-    double power[BANDS] = {0};
-    for (int n = 0; n < SAMPLES_PER_STEP; n++) {
-        double x[BANDS];
-        for (int b = 0; b < BANDS; b++) x[b] = channel->decimated[n];
-        for (int s = 0; s < BAND_SECTIONS; s++) {
+static float as_float(double value) { return (float)(value < FLT_MAX ? value : FLT_MAX); }
+
+/* The detector */
+
+/* Splits a step's samples into bands, adds up their power, and extends the channel's past. */
+static void split(const Tuning *tuning, Channel *channel, double *power) {
+    double x[SAMPLES_PER_STEP][BANDS];
+    for (int n = 0; n < SAMPLES_PER_STEP; n++)
+        for (int b = 0; b < BANDS; b++) x[n][b] = channel->decimated[n];
+    for (int s = 0; s < BAND_SECTIONS; s++)
+        for (int b = 0; b < BANDS; b++) {
             const double(*c)[BANDS] = tuning->sections[s];
-            double(*z)[BANDS] = channel->sections[s];
-            for (int b = 0; b < BANDS; b++) {
-                double y = c[B0][b] * x[b] + z[0][b];
-                z[0][b] = c[B1][b] * x[b] - c[A1][b] * y + z[1][b];
-                z[1][b] = c[B2][b] * x[b] - c[A2][b] * y;
-                x[b] = y;
+            double first = channel->sections[s][0][b], second = channel->sections[s][1][b];
+            for (int n = 0; n < SAMPLES_PER_STEP; n++) {
+                double y = c[B0][b] * x[n][b] + first;
+                first = second + c[B1][b] * x[n][b] - c[A1][b] * y;
+                second = c[B2][b] * x[n][b] - c[A2][b] * y;
+                x[n][b] = y;
             }
+            channel->sections[s][0][b] = first;
+            channel->sections[s][1][b] = second;
         }
-        for (int b = 0; b < BANDS; b++) power[b] += x[b] * x[b] / SAMPLES_PER_STEP;
-        if (n % 2 == 0) continue;
-        memmove(channel->past + 1, channel->past, (PAST - 1) * sizeof(double));
-        channel->past[0] = x[LOW];
-        for (int lag = 0; lag < LAGS; lag++) {
-            double change = x[LOW] - channel->past[SHORTEST_LAG + lag];
-            smooth(&channel->difference[lag], change * change, tuning->window_rate);
-        }
-        smooth(&channel->window, x[LOW] * x[LOW], tuning->window_rate);
-    }
-    smooth(&channel->sub, power[SUB], tuning->sub_rate);
-    smooth(&channel->low, power[LOW], tuning->sub_rate);
-    smooth(&channel->voice, power[VOICE],
-           power[VOICE] > channel->voice ? tuning->attack_rate : tuning->release_rate);
-    smooth(&channel->memory, power[VOICE],
-           power[VOICE] > channel->memory ? tuning->attack_rate : tuning->memory_rate);
-    double least = 2 * channel->window;
-    for (int lag = 0; lag < LAGS; lag++)
-        if (channel->difference[lag] < least) least = channel->difference[lag];
-    double aperiodic = channel->low * pow(least / (2 * channel->window + SILENCE), 2.5);
-    smooth(&channel->noise, sqrt(channel->sub * aperiodic), tuning->noise_rate);
+    for (int n = 0; n < SAMPLES_PER_STEP; n++)
+        for (int b = 0; b < BANDS; b++) power[b] += x[n][b] * x[n][b] / SAMPLES_PER_STEP;
+    memmove(channel->past[2], channel->past[0], (PAST - 2) * sizeof *channel->past);
+    memcpy(channel->past[0], x[3], sizeof *channel->past);
+    memcpy(channel->past[1], x[1], sizeof *channel->past);
 }
 
-static void flush(Channel *channel) {
-    double *values = (double *)channel;
-    for (size_t i = 0; i < sizeof *channel / sizeof *values; i++)
-        if (fabs(values[i]) < FLUSH_BELOW) values[i] = 0;
+/* Adds the products of a channel's two newest samples with earlier ones to the running sums. */
+static void correlate(Channel *detector, const Channel *channel) {
+    double x[PAST][PITCH_BANDS]; /* A copy, so the compiler knows that the sums are elsewhere. */
+    memcpy(x, channel->past, sizeof x);
+    for (int n = 0; n < 2; n++)
+        for (int b = 0; b < PITCH_BANDS; b++)
+            detector->energy[n][b] += x[n][b] * x[n][b] + x[n + 1][b] * x[n + 1][b];
+    for (int i = 0, lag = SHORTEST_LAG; i < LAGS; i++, lag++)
+        for (int b = 0; b < PITCH_BANDS; b++)
+            detector->correlation[i][b] += x[0][b] * x[lag][b] + x[1][b] * x[lag + 1][b];
 }
 
-static void steer(const AdaptiveRun *run, size_t first, size_t count, float *trace) {
-    const Tuning *tuning = run->tuning;
-    Channel *channels = run->channels + first;
-    double noise = 0, voice = SILENCE;
-    for (size_t c = 0; c < count; c++) {
-        if (!channels[c].resting_hz) continue;
-        measure(tuning, &channels[c]);
-        noise += channels[c].noise;
-        voice += channels[c].voice + 0.015 * channels[c].memory;
+/* Moves the running sums one step into the past. */
+static void age(Channel *detector, const double *decay) {
+    memmove(detector->energy[2], detector->energy[0], (PAST - 2) * sizeof *detector->energy);
+    double factors[PITCH_BANDS] = {decay[LOW], decay[VOICE]};
+    for (int n = 0; n < 2; n++)
+        for (int b = 0; b < PITCH_BANDS; b++) detector->energy[n][b] *= factors[b];
+    for (int i = 0; i < LAGS; i++)
+        for (int b = 0; b < PITCH_BANDS; b++) detector->correlation[i][b] *= factors[b];
+}
+
+/* The least normalised difference over the lags: 0 for a periodic signal, about 1 for noise. */
+static void find_aperiodicity(const Channel *detector, double *aperiodicity) {
+    double similarity[LAGS][PITCH_BANDS];
+    for (int i = 0; i < LAGS; i++)
+        for (int b = 0; b < PITCH_BANDS; b++)
+            similarity[i][b] =
+                detector->correlation[i][b] /
+                (detector->energy[0][b] + detector->energy[SHORTEST_LAG + i][b] + SILENCE);
+    for (int b = 0; b < PITCH_BANDS; b++) {
+        double best = 0;
+        for (int i = 0; i < LAGS; i++) best = similarity[i][b] > best ? similarity[i][b] : best;
+        aperiodicity[b] = 1 - 2 * best;
     }
-    double wanted = 100 * pow(noise / voice / tuning->threshold, 0.375);
-    if (wanted > tuning->max_cutoff_hz) wanted = tuning->max_cutoff_hz;
-    for (size_t c = 0; c < count; c++) {
-        Channel *channel = &channels[c];
-        if (channel->resting_hz) {
-            channel->cutoff_hz = wanted > channel->resting_hz ? wanted : channel->resting_hz;
-            channel->target = tan(tuning->radians_per_hz * channel->cutoff_hz);
-        }
+}
+
+/* Follows the envelopes, and scores the step. */
+static void score(const Tuning *tuning, Channel *detector, double *power, double *scores) {
+    double *envelopes = detector->envelopes, aperiodicity[PITCH_BANDS], features[FEATURES];
+    find_aperiodicity(detector, aperiodicity);
+    double a = aperiodicity[LOW] + 0.003;
+    power[FLOOR] = power[LOW] * a * a * sqrt(a);
+    power[PEAK] = power[VOICE] + 0.3 * power[LOW];
+    for (int i = 0; i < ENVELOPES; i++) {
+        double rise = power[i] - envelopes[i];
+        envelopes[i] += rise * (rise > 0 ? tuning->attack : tuning->release)[i];
+    }
+    double scale = 1 / (envelopes[PEAK] + SILENCE);
+    for (int i = 0; i < PEAK; i++)
+        features[i] = log(envelopes[i] * scale + (i == VOICE ? 1e-5 : 1e-12));
+    features[LOW_APERIODICITY] = log(a);
+    features[VOICE_APERIODICITY] = aperiodicity[VOICE];
+    features[CONSTANT] = 1;
+    for (int s = 0; s < SCORES; s++) {
+        double sum = 0;
+        for (int i = 0; i < FEATURES; i++) sum += tuning->weights[s][i] * features[i];
+        scores[s] = exp(sum);
+    }
+}
+
+/* Sets the next step's cutoff for channels that share a detector. */
+static void steer(const Tuning *tuning, Channel *channels, size_t count, float *trace) {
+    double power[ENVELOPES] = {0}, scores[SCORES];
+    age(channels, tuning->decay);
+    for (Channel *channel = channels; channel < channels + count; channel++) {
+        if (!channel->resting_hz) continue;
+        split(tuning, channel, power);
+        correlate(channels, channel);
+    }
+    score(tuning, channels, power, scores);
+    double odds = scores[BURST] + scores[WIND] * scores[REACH] / (scores[WIND] + scores[REACH]);
+    double height = (odds - 0.02) / (odds + 1);
+    for (Channel *channel = channels; channel < channels + count; channel++) {
+        double cutoff_hz = channel->resting_hz;
+        if (height > 0) cutoff_hz *= exp(height * channel->log_range);
+        if (cutoff_hz != channel->cutoff_hz)
+            channel->target = tan(tuning->radians_per_hz * cutoff_hz);
+        channel->cutoff_hz = cutoff_hz;
         if (!trace) continue;
-        float *row = trace + (first + c) * TRACE_FIELDS;
-        row[TRACE_CUTOFF] = (float)channel->cutoff_hz;
-        row[TRACE_NOISE] = (float)channel->noise;
-        row[TRACE_VOICE] = (float)channel->voice;
-        row[TRACE_LOW] = (float)channel->low;
+        trace[0] = (float)cutoff_hz;
+        for (int i = 0; i < SCORES; i++) trace[TRACE_SCORES + i] = as_float(scores[i]);
+        for (int i = 0; i < ENVELOPES; i++) trace[TRACE_POWERS + i] = as_float(power[i]);
+        trace += TRACE_FIELDS;
     }
 }
 
-static size_t filter(const AdaptiveRun *run, size_t c, size_t done, size_t frames) {
-    Channel *channel = &run->channels[c];
-    size_t lane = c / run->heard, nonfinite = 0, decimation = run->decimation;
-    size_t phase = (size_t)((run->position + done) % (decimation * SAMPLES_PER_STEP));
-    size_t slot = phase / decimation, left = decimation - phase % decimation;
-    size_t at = run->latency ? (size_t)((run->position + done) % run->latency) : 0;
-    double *delay = run->delay + c * run->latency, *s = channel->integrators;
-    for (size_t i = done * run->channel_count + c; frames--; i += run->channel_count) {
+/* Zeroes decaying state before it becomes subnormal, which is slow. */
+static void flush(Channel *channel) {
+    double values[sizeof *channel / sizeof(double)];
+    memcpy(values, channel, sizeof values);
+    for (size_t i = 0; i < sizeof values / sizeof *values; i++)
+        values[i] = fabs(values[i]) < FLUSH_BELOW ? 0 : values[i];
+    memcpy(channel, values, sizeof values);
+}
+
+/* The audio path. Each function handles one channel's samples, within one step. */
+
+static size_t read_tile(const AdaptiveRun *run, size_t first, double *tile, size_t frames) {
+    size_t nonfinite = 0;
+    for (size_t n = 0, i = first; n < frames; n++, i += run->channel_count) {
         double x = run->in_format == FLOAT32 ? ((const float *)run->in)[i]
                                              : ((const double *)run->in)[i];
-        if (!(fabs(x) <= FLT_MAX)) x = 0, nonfinite++;
-        channel->ramp += channel->sum;
-        channel->sum += x;
-        if (!--left) {
-            double n = (double)decimation, rising = n * channel->sum - channel->ramp;
-            channel->decimated[slot++] = (channel->last_ramp + channel->ramp) / (n * n);
-            channel->last_ramp = rising;
-            channel->sum = channel->ramp = 0;
-            left = decimation;
+        int finite = fabs(x) <= FLT_MAX;
+        tile[n] = finite ? x : 0;
+        nonfinite += !finite;
+    }
+    return nonfinite;
+}
+
+static void write_tile(const AdaptiveRun *run, size_t first, const double *tile, size_t frames) {
+    for (size_t n = 0, i = first; n < frames; n++, i += run->channel_count) {
+        if (run->out_format == FLOAT32) ((float *)run->out)[i] = (float)tile[n];
+        else ((double *)run->out)[i] = tile[n];
+    }
+}
+
+/* Averages under a triangle two periods wide. Its double zeros lie on the multiples of the new
+ * rate, which are the frequencies that would alias into the low bands. */
+static void decimate(Channel *channel, const double *tile, size_t frames, size_t phase,
+                     size_t period) {
+    double sum = channel->sum, ramp = channel->ramp, length = (double)period;
+    size_t slot = phase / period, left = period - phase % period;
+    for (size_t n = 0; n < frames; n++) {
+        ramp += sum;
+        sum += tile[n];
+        if (--left) continue;
+        channel->decimated[slot++] = (channel->last_ramp + ramp) / (length * length);
+        channel->last_ramp = length * sum - ramp;
+        sum = ramp = 0;
+        left = period;
+    }
+    channel->sum = sum;
+    channel->ramp = ramp;
+}
+
+static void delay(double *restrict ring, size_t length, size_t at, double *restrict tile,
+                  size_t frames) {
+    for (size_t done = 0; done < frames; at = 0)
+        for (size_t end = smaller(length, at + frames - done); at < end; at++, done++) {
+            double oldest = ring[at];
+            ring[at] = tile[done];
+            tile[done] = oldest;
         }
-        if (run->latency) {
-            double oldest = delay[at];
-            delay[at] = x;
-            x = oldest;
-            if (++at == run->latency) at = 0;
+}
+
+/* Smooths the steps of the filter's coefficient, whose corners would be heard as a buzz. */
+static void glide(Channel *channel, double rate, double *gains, size_t frames) {
+    double keep = 1 - rate, pull = rate * channel->target;
+    double first = channel->gains[0], second = channel->gains[1], third = channel->gains[2];
+    for (size_t n = 0; n < frames; n++) {
+        first = keep * first + pull;
+        second = keep * second + rate * first;
+        gains[n] = third = keep * third + rate * second;
+    }
+    channel->gains[0] = first;
+    channel->gains[1] = second;
+    channel->gains[2] = third;
+}
+
+/* A state-variable filter with trapezoidal integrators, which stays stable however fast its
+ * coefficient moves. Gives the bandpass and lowpass outputs; `low` may be the tile. */
+static void split_at_cutoff(double *integrators, const double *gains, const double *tile,
+                            double *band, double *low, size_t frames) {
+    double first = integrators[0], second = integrators[1];
+    for (size_t n = 0; n < frames; n++) {
+        /* Arranged so that few operations wait for the previous frame. */
+        double g = gains[n], a = 2 / (1 + g * (g + DAMPING)), b = g * a, rest = tile[n] - second;
+        double next_first = (a - 1) * first + b * rest;
+        double next_second = second + b * first + g * b * rest;
+        band[n] = (first + next_first) / 2;
+        low[n] = (second + next_second) / 2;
+        first = next_first;
+        second = next_second;
+    }
+    integrators[0] = first;
+    integrators[1] = second;
+}
+
+/* Lane 0 is the highpass; `AdaptiveDesign` describes the others. */
+static void filter(Channel *channel, size_t lane, const double *gains, double *tile,
+                   size_t frames) {
+    double band[TILE_FRAMES], low[TILE_FRAMES];
+    split_at_cutoff(channel->integrators[0], gains, tile, band, low, frames);
+    for (size_t n = 0; n < frames; n++) tile[n] -= DAMPING * band[n] + (lane ? DAMPING * band[n] : low[n]);
+    if (lane < 2) return;
+    split_at_cutoff(channel->integrators[1], gains, low, band, low, frames);
+    for (size_t n = 0; n < frames; n++) tile[n] -= low[n];
+}
+
+static size_t run_tile(const AdaptiveRun *run, size_t done, size_t frames, size_t phase) {
+    double tile[TILE_FRAMES], gains[TILE_FRAMES];
+    size_t at = run->latency ? (size_t)((run->position + done) % run->latency) : 0, nonfinite = 0;
+    for (size_t c = 0; c < run->channel_count; c++) {
+        Channel *channel = &run->channels[c];
+        nonfinite += read_tile(run, done * run->channel_count + c, tile, frames);
+        if (c < run->heard) decimate(channel, tile, frames, phase, run->decimation);
+        else channel->target = run->channels[c - run->heard].target;
+        if (run->latency) delay(run->delay + c * run->latency, run->latency, at, tile, frames);
+        if (channel->resting_hz) {
+            glide(channel, run->tuning->glide, gains, frames);
+            filter(channel, c / run->heard, gains, tile, frames);
         }
-        smooth(&channel->halfway, channel->target, run->tuning->glide);
-        smooth(&channel->gain, channel->halfway, run->tuning->glide);
-        double g = channel->gain, y = x;
-        double lowpass = x, allpass = x;
-        for (int k = 0; channel->resting_hz && k <= (lane == 2); k++) {
-            double damping = sqrt(2), *z = s + 2 * k;
-            double high = (lowpass - (damping + g) * z[0] - z[1]) / (1 + g * (damping + g));
-            double band = g * high + z[0];
-            lowpass = g * band + z[1];
-            z[0] = g * high + band;
-            z[1] = g * band + lowpass;
-            if (!k) allpass = x - 2 * damping * band;
-            y = lane == 0 ? high : lane == 1 ? allpass : allpass - lowpass;
-        }
-        if (!run->out) continue;
-        if (run->out_format == FLOAT32) ((float *)run->out)[i] = (float)y;
-        else ((double *)run->out)[i] = y;
+        if (run->out) write_tile(run, done * run->channel_count + c, tile, frames);
     }
     return nonfinite;
 }
 
 size_t adaptive_run(const AdaptiveRun *run) {
-    size_t step = run->decimation * SAMPLES_PER_STEP, nonfinite = 0;
-    size_t group = run->linked ? run->heard : 1;
+    size_t step = run->decimation * SAMPLES_PER_STEP, group = run->linked ? run->heard : 1;
+    size_t phase = (size_t)(run->position % step), nonfinite = 0;
+    uint64_t steps = run->position / step;
     float *trace = run->trace;
-    for (size_t done = 0; done < run->frames;) {
-        size_t frames = step - (size_t)((run->position + done) % step);
-        int completes = frames <= run->frames - done;
-        if (!completes) frames = run->frames - done;
-        for (size_t c = 0; c < run->channel_count; c++) nonfinite += filter(run, c, done, frames);
-        done += frames;
-        if (!completes) break;
-        for (size_t c = 0; c < run->heard; c += group) steer(run, c, group, trace);
-        for (size_t c = run->heard; c < run->channel_count; c++)
-            run->channels[c].target = run->channels[c - run->heard].target;
-        if (trace) trace += run->heard * TRACE_FIELDS;
-        if ((run->position + done) / step % 32 == 0)
+    for (size_t done = 0, frames; done < run->frames; done += frames) {
+        frames = smaller(smaller(step - phase, run->frames - done), TILE_FRAMES);
+        nonfinite += run_tile(run, done, frames, phase);
+        if ((phase += frames) < step) continue;
+        phase = 0;
+        for (size_t c = 0; c < run->heard; c += group) {
+            steer(run->tuning, run->channels + c, group, trace);
+            if (trace) trace += group * TRACE_FIELDS;
+        }
+        if (++steps % STEPS_BETWEEN_FLUSHES == 0)
             for (size_t c = 0; c < run->channel_count; c++) flush(&run->channels[c]);
     }
     return nonfinite;
