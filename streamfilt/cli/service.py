@@ -6,11 +6,15 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from streamfilt.cli.messages import say
+from streamfilt.cli.messages import say, warn
 from streamfilt.errors import FileError, StreamfiltError, UsageError
+
+if TYPE_CHECKING:
+    from streamfilt.config import Config
 
 _HEADER = "# Written by 'streamfilt service install', which replaces it."
 
@@ -74,8 +78,11 @@ def command() -> None:
 @click.option("--overwrite", is_flag=True, help="Replace a unit file that you wrote yourself.")
 def install(path: str, unit: str, overwrite: bool) -> None:
     """Write the service's unit file, enable it and start it."""
+    from streamfilt.config import load_config
+
     _require_systemd()
-    text = _unit_text(path)
+    config = load_config(path)
+    text = _unit_text(path, config)
     file = _unit_file(unit)
     if os.path.lexists(file) and not (overwrite or _is_ours(file)):
         raise FileError(f"{file} was not written by streamfilt; add --overwrite, or use --name")
@@ -83,6 +90,7 @@ def install(path: str, unit: str, overwrite: bool) -> None:
     file.unlink(missing_ok=True)  # It may be a link to a file elsewhere.
     file.write_text(text, encoding="utf-8")
     say(f"wrote {file}")
+    _warn_of_feedback(path, config)
     _systemctl("enable", unit)
     _systemctl("daemon-reload")
     _systemctl("restart", unit)
@@ -115,10 +123,21 @@ def remove(unit: str) -> None:
     say(f"removed {file}")
 
 
-def _unit_text(path: str) -> str:
-    from streamfilt.config import load_config
+def _warn_of_feedback(path: str, config: "Config") -> None:
+    live = config.live
+    output = "none" if live.output is None and live.virtual_mic else live.output
+    harmless = re.search(r"(?i)^none$|head(phone|set)|ear(phone|bud)", str(output))
+    if config.jobs or live.virtual_speaker or harmless:
+        return
+    where = "the default output" if output is None else f"the output '{output}'"
+    way_out = "add virtual_mic = true" if output is None else "remove output, and use virtual_mic"
+    warn(
+        f"{path} plays the microphone through {where} at every login, and speakers will howl; "
+        f"for calls, {way_out} under [live]"
+    )
 
-    config = load_config(path)
+
+def _unit_text(path: str, config: "Config") -> str:
     if not os.path.isfile(path):
         raise UsageError(f"{path} is not a regular file; save the config, and give that file")
     # Links are not resolved: a virtual environment's Python is one, and a config may be too.
@@ -126,7 +145,6 @@ def _unit_text(path: str) -> str:
     if config.jobs:
         kind, arguments, reload = "pipeline", ["run", "--watch", path], ""
     else:
-        config.refuse_auto("a live run")
         kind, arguments = "live filter", ["live", "--config", path]
         reload = "ExecReload=kill -HUP $MAINPID\n"
     # -P keeps a folder named streamfilt in the home folder from being imported.

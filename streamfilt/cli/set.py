@@ -1,19 +1,24 @@
-"""`streamfilt set`: change a stage of the running instance."""
+"""`streamfilt set`: change a stage or the devices of a live run."""
 
 import re
 from collections.abc import Sequence
 
 import click
 
-from streamfilt.cli.messages import print_data
-from streamfilt.cli.status import port_option, stage_text
+from streamfilt.cli.messages import print_data, printable
+from streamfilt.cli.status import instance_options, stage_text
 from streamfilt.errors import UsageError
+
+_DEVICE_KEYS = {"input", "output"}
+_DEVICE_TIMEOUT_S = 60
 
 # The other commands' flags have no unit in their names, so accept those names too.
 _FULL_KEYS = {
     "cutoff": "cutoff_hz",
     "frequency": "frequency_hz",
     "gain": "gain_db",
+    "lookahead": "lookahead_ms",
+    "max_cutoff": "max_cutoff_hz",
     "passband": "passband_hz",
     "passband_loss": "passband_loss_db",
     "slope": "slope_db_per_octave",
@@ -25,37 +30,54 @@ _FULL_KEYS = {
 @click.command("set")
 @click.argument("words", metavar="KEY=VALUE...", nargs=-1, required=True)
 @click.option("--stage", metavar="N", help="Which stage, counted from 1. Default: 1.")
-@port_option
-def command(words: Sequence[str], stage: str | None, port: int | None) -> None:
-    """Change a stage of a running 'live --control', without a click.
+@instance_options
+def command(words: Sequence[str], stage: str | None, pid: int | None, port: int | None) -> None:
+    """Change a stage or the devices of a live run.
 
-    The keys are a stage's in a config. All of them are applied at once, or none. KEY=default
-    resets a key. The config file is left as it is.
+    The keys are a stage's in a config, or input and output. All of them are applied at once, or
+    none. KEY=default resets a key. To keep the change, use 'streamfilt save'.
 
     \b
     Examples:
       streamfilt set cutoff_hz=120 order=8
       streamfilt set --stage 2 enabled=false
       streamfilt set type=bandpass cutoff=300,3.4k
+      streamfilt set input=USB output=Headphones
     """
-    from streamfilt.control.instances import find_instance, request
+    from streamfilt.control.instances import call, find_instance
 
     texts = read_pairs([*words, *([] if stage is None else [f"stage={stage}"])])
+    if texts.keys() & _DEVICE_KEYS:
+        _set_devices(texts, pid, port)
+        return
     number = _stage_number(texts.pop("stage", "1"))
     if not texts or "fade_ms" in texts:
         raise UsageError(
-            "set changes the keys of a stage, as in cutoff_hz=120; "
-            "for anything else, such as fade_ms, save the config file"
+            "set changes the keys of a stage, as in cutoff_hz=120, or a device; "
+            "for anything else, such as fade_ms, edit and save the config file"
         )
-    instance = find_instance(port)
+    instance = find_instance(pid, port)
     kind = texts.get("type")
     if kind is None:
-        stages = request(instance, "GET", "/api/config")["stages"]
+        stages = call(instance, "status")["config"]["stages"]
         kind = stages[number - 1]["type"] if number <= len(stages) else ""
     is_band = kind.lower().startswith("band")
     changes = {key: read_value(key, text, is_band) for key, text in texts.items()}
-    config = request(instance, "PATCH", f"/api/stages/{number}", changes)
+    config = call(instance, "patch_stage", number, changes)
     print_data(f"stage {number}: {stage_text(config['stages'][number - 1])}")
+
+
+def _set_devices(texts: dict[str, str], pid: int | None, port: int | None) -> None:
+    from streamfilt.control.instances import call, find_instance
+
+    if others := texts.keys() - _DEVICE_KEYS:
+        raise UsageError(f"{min(others)} belongs to a stage; set the devices in a separate command")
+    instance = find_instance(pid, port)
+    devices = {key: read_value(key, text, is_band=False) for key, text in texts.items()}
+    call(instance, "choose_devices", devices, timeout_s=_DEVICE_TIMEOUT_S)
+    status = call(instance, "status")
+    for key in texts:
+        print_data(f"{key}: {printable(status[key] or 'none')}")
 
 
 def read_pairs(words: Sequence[str]) -> dict[str, str]:

@@ -3,46 +3,44 @@
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import click
 
 from streamfilt.cli.messages import print_data, printable
 
-port_option = click.option(
-    "--port",
-    type=click.IntRange(1, 65535),
-    metavar="PORT",
-    help="Which instance, by its --control port, when several are running.",
-)
+
+def instance_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that choose among several runs."""
+    port = click.option(
+        "--port", type=click.IntRange(1, 65535), metavar="PORT", help="Or by its panel's port."
+    )
+    pid = click.option(
+        "--pid", type=int, metavar="PID", help="Which run, by process id, when there are several."
+    )
+    return pid(port(command))
 
 
 @click.command("status")
-@port_option
+@instance_options
 @click.option("--json", "as_json", is_flag=True, help="Print the status and the config as JSON.")
-def command(port: int | None, as_json: bool) -> None:
-    """Show the state, levels and filter of a running 'live --control'.
+def command(pid: int | None, port: int | None, as_json: bool) -> None:
+    """Show the state, levels and filter of a live run.
 
     \b
     Examples:
       streamfilt status
-      streamfilt status --port 8080 --json
+      streamfilt status --json
     """
-    from streamfilt.control.instances import find_instance, request
+    from streamfilt.control.instances import call, find_instance
 
-    instance = find_instance(port)
-    status = request(instance, "GET", "/api/status")
-    config = request(instance, "GET", "/api/config")
+    status = call(find_instance(pid, port), "status")
     if as_json:
-        print_data(json.dumps(status | {"config": config}))
+        print_data(json.dumps(status))
         return
-    # A service that has run since before an upgrade does not send the newer keys.
-    rows = [
-        *_rows(defaultdict(lambda: None, status), config["stages"]),
-        ("control", f"{instance.address}"),
-    ]
-    for label, text in rows:
+    # A run that started before an upgrade does not send the newer keys.
+    for label, text in _rows(defaultdict(lambda: None, status), status["config"]["stages"]):
         print_data(f"{label:12}{printable(text)}")
 
 
@@ -53,13 +51,15 @@ def stage_text(stage: Mapping[str, Any]) -> str:
 
 
 def _value_text(value: object) -> str:
+    if isinstance(value, list) and value and isinstance(value[0], list):
+        return f"({len(value)} row{'s' * (len(value) != 1)})"
     if isinstance(value, list):
         return ",".join(map(_value_text, value))
     return str(value).lower().removesuffix(".0")
 
 
 def _rows(status: Mapping[str, Any], stages: Sequence[Any]) -> Iterator[tuple[str, str]]:
-    yield "state", status["state"]
+    yield "state", "sleeping until a program listens" if status["sleeping"] else status["state"]
     for side in ("input", "output"):
         yield side, (status[side] or "none") + _peaks_text(status[f"{side}_peak"])
     if status["sample_rate"]:
@@ -70,7 +70,7 @@ def _rows(status: Mapping[str, Any], stages: Sequence[Any]) -> Iterator[tuple[st
         yield "drift", f"{status['drift_ppm']:+.1f} ppm"
     yield "latency", "unknown" if status["latency_ms"] is None else f"{status['latency_ms']:.1f} ms"
     if status["monitor_removed"]:
-        yield "monitor", "playing only what the highpass removes"
+        yield "monitor", "playing only what the filter removes"
     yield "load", f"{status['load']:.1%}"
     yield "dropouts", str(status["dropouts"])
     yield "clips", str(status["clips"])
@@ -78,7 +78,9 @@ def _rows(status: Mapping[str, Any], stages: Sequence[Any]) -> Iterator[tuple[st
         ("nonfinite_samples", "NaN samples"),
         ("reconnections", "reconnects"),
         ("virtual_mic", "virtual mic"),
+        ("virtual_speaker", "speaker"),
         ("recording", "recording"),
+        ("control", "control"),
         ("last_error", "last error"),
     ):
         if status[key]:
@@ -87,6 +89,19 @@ def _rows(status: Mapping[str, Any], stages: Sequence[Any]) -> Iterator[tuple[st
         yield f"stage {number}", stage_text(stage)
     if not stages:
         yield "stages", "none"
+    if cutoffs_hz := status["adaptive_cutoffs_hz"]:
+        yield "adaptive", f"now at {', '.join(f'{hz:.0f}' for hz in cutoffs_hz)} Hz"
+    if status["learning"]:
+        yield "auto", "waiting for speech"
+    for reason in status["learned"] or ():
+        yield "auto", reason
+    if status["config_file"]:
+        yield "config", status["config_file"]
+    if status["unsaved"]:
+        yield (
+            "unsaved",
+            f"keep the changes with: streamfilt save{' FILE' * (not status['config_file'])}",
+        )
 
 
 def _peaks_text(peaks: Sequence[float]) -> str:

@@ -1,4 +1,4 @@
-"""The HTTP API and the panel of a live run. FastAPI and uvicorn load only when a server starts."""
+"""Control of a live run, from the terminal and over HTTP. Only HTTP loads FastAPI and uvicorn."""
 
 from streamfilt.control.server import ControlServer
 

@@ -2,7 +2,6 @@
 
 import pathlib
 import threading
-from collections.abc import Callable
 from functools import partial
 from http import HTTPStatus
 from typing import Annotated, Any
@@ -21,13 +20,13 @@ from streamfilt.config.limits import MAX_BYTES
 from streamfilt.config.model import Model, parse
 from streamfilt.config.presets import preset_names, preset_summary
 from streamfilt.config.rules import Switch
-from streamfilt.control import changes, metrics
+from streamfilt.control import commands, metrics
+from streamfilt.control.commands import DeviceChoice, LearnOptions
 from streamfilt.control.events import EventFeed, EventStream
 from streamfilt.control.graph import FrequencyResponse, frequency_response
-from streamfilt.control.learn import LearnOptions, analyze_input, with_findings
 from streamfilt.control.openapi import openapi_document, refuses, request_body, returns_config
 from streamfilt.control.refusals import AsciiJson, refusal
-from streamfilt.errors import ConfigError, DeviceError, Problem
+from streamfilt.errors import ConfigError, DeviceError, FileError, Problem, StreamfiltError
 from streamfilt.live import LiveFilter, Status
 from streamfilt.live.status import State
 
@@ -43,7 +42,12 @@ _PANEL_FILES = {"/": (_FOLDER / "index.html", "text/html")} | {
 }
 OPEN_PATHS = {"/healthz", *_PANEL_FILES}  # These need no token.
 
-ConfigEdit = Callable[[Config], Config]
+_STATUS_OF_ERROR = {
+    commands.NoSuchStageError: HTTPStatus.NOT_FOUND,
+    commands.StaleConfigError: HTTPStatus.PRECONDITION_FAILED,
+    FileError: HTTPStatus.CONFLICT,
+    DeviceError: HTTPStatus.SERVICE_UNAVAILABLE,
+}
 
 
 class Health(BaseModel):
@@ -53,22 +57,34 @@ class Health(BaseModel):
 class Preset(BaseModel):
     name: str
     summary: str
-    live: bool = Field(description="False if it uses auto or automation, which need a file.")
+    live: bool = Field(description="False if it uses automation, which needs a file.")
     stages: list[dict[str, Any]]
 
 
 class Monitor(Model):
     """What the output device plays."""
 
-    removed: Annotated[bool, Switch("True plays only what the highpass removes.")]
+    removed: Annotated[bool, Switch("True plays only what the filter removes.")]
 
 
 class Learned(BaseModel, extra="allow"):
     """The keys of 'streamfilt analyze --json', and the config before and after."""
 
     reasons: list[str]
+    notes: list[str] = Field(description="What was set, removed, bypassed or kept.")
     previous: dict[str, Any] = Field(description="Send this to PUT /api/config to undo.")
+    previous_etag: str
     config: dict[str, Any]
+
+
+class MenuEntry(BaseModel):
+    name: str
+    value: str | int = Field(description="Send this to PUT /api/devices.")
+
+
+class Saved(BaseModel):
+    path: str
+    warnings: list[str]
 
 
 async def _live(request: Request) -> LiveFilter:
@@ -103,15 +119,7 @@ _guarded = APIRouter(responses=refuses(401, 403))
 
 
 def _config_response(config: Config, status: int = HTTPStatus.OK) -> Response:
-    return AsciiJson(config.to_data(), status, {"ETag": changes.etag_of(config)})
-
-
-def _apply(live: LiveFilter, if_match: str | None, change: ConfigEdit) -> Config:
-    def checked(current: Config) -> Config:
-        changes.check_unchanged(current, if_match)
-        return change(current)
-
-    return live.modify(checked)
+    return AsciiJson(config.to_data(), status, {"ETag": commands.etag_of(config)})
 
 
 @_guarded.get("/api/status", response_model=Status)
@@ -131,7 +139,7 @@ def get_config(live: Filter) -> Response:
 )
 def put_config(live: Filter, data: Body, if_match: IfMatch = None) -> Response:
     """Replace the config. `live` must be left out, or be as it is."""
-    return _config_response(_apply(live, if_match, lambda now: changes.replace_config(now, data)))
+    return _config_response(commands.replace_config(live, data, if_match))
 
 
 class _Toml(PlainTextResponse):
@@ -142,7 +150,7 @@ class _Toml(PlainTextResponse):
 def download_config(live: Filter) -> Response:
     """The current config, as a file that `--config` accepts."""
     disposition = {"Content-Disposition": 'attachment; filename="streamfilt.toml"'}
-    return _Toml(dump_toml(live.config).encode(errors="replace"), headers=disposition)
+    return _Toml(dump_toml(live.config_to_keep).encode(errors="replace"), headers=disposition)
 
 
 @_guarded.post(
@@ -153,8 +161,7 @@ def download_config(live: Filter) -> Response:
 )
 def add_stage(live: Filter, data: Body, if_match: IfMatch = None) -> Response:
     """Add a stage at the end of the chain."""
-    config = _apply(live, if_match, lambda now: changes.add_stage(now, data))
-    return _config_response(config, HTTPStatus.CREATED)
+    return _config_response(commands.add_stage(live, data, if_match), HTTPStatus.CREATED)
 
 
 @_guarded.patch(
@@ -164,13 +171,35 @@ def add_stage(live: Filter, data: Body, if_match: IfMatch = None) -> Response:
 )
 def patch_stage(live: Filter, n: StageNumber, data: Body, if_match: IfMatch = None) -> Response:
     """Change some keys of a stage, and keep the rest."""
-    return _config_response(_apply(live, if_match, lambda now: changes.patch_stage(now, n, data)))
+    return _config_response(commands.patch_stage(live, n, data, if_match))
 
 
 @_guarded.delete("/api/stages/{n}", responses=returns_config(404, 412, 422))
 def remove_stage(live: Filter, n: StageNumber, if_match: IfMatch = None) -> Response:
     """Remove a stage. Those after it move up."""
-    return _config_response(_apply(live, if_match, lambda now: changes.remove_stage(now, n)))
+    return _config_response(commands.remove_stage(live, n, if_match))
+
+
+@_guarded.post("/api/save", response_model=Saved, responses=refuses(409, 422))
+def save(live: Filter) -> Response:
+    """Write the filter, and devices chosen since the start, into the run's own config file."""
+    return AsciiJson(commands.save(live))
+
+
+@_guarded.get("/api/devices", response_model=dict[str, list[MenuEntry]])
+def get_devices(live: Filter) -> Response:
+    """The devices that can be chosen, under `output` and, unless it is fixed, `input`."""
+    return AsciiJson(commands.device_menu(live))
+
+
+@_guarded.put(
+    "/api/devices",
+    responses=returns_config(413, 422, 503),
+    openapi_extra=request_body("DeviceChoice"),
+)
+def put_devices(live: Filter, data: Body) -> Response:
+    """Switch to other devices. If they cannot be opened, the old ones come back."""
+    return _config_response(commands.choose_devices(live, data))
 
 
 @_guarded.get("/api/presets")
@@ -181,7 +210,7 @@ def get_presets() -> list[Preset]:
         Preset(
             name=name,
             summary=preset_summary(name),
-            live=not (config.has_auto or config.automation),
+            live=not config.automation,
             stages=config.to_data()["stages"],
         )
         for name, config in presets.items()
@@ -196,23 +225,15 @@ def get_presets() -> list[Preset]:
 )
 def learn(request: Request, live: Filter, body: RawBody, if_match: IfMatch = None) -> Response:
     """Listen to the input, then tune the highpass to the voice and add notches for any hum."""
-    options = parse(LearnOptions, "the request", decode_json(body) if body else {})
     listening: threading.Lock = request.app.state.listening
     if not listening.acquire(blocking=False):
         raise HTTPException(HTTPStatus.CONFLICT, "Learn is already listening; wait for it to end")
     try:
-        findings = analyze_input(live, options.seconds)
+        config, answer = commands.learn(live, decode_json(body) if body else {}, if_match)
     finally:
         listening.release()
-    answer = findings.to_data()
-
-    def change(current: Config) -> Config:
-        answer["previous"] = current.to_data()
-        return with_findings(current, findings) if options.apply else current
-
-    config = _apply(live, if_match, change)
     return AsciiJson(
-        answer | {"config": config.to_data()}, headers={"ETag": changes.etag_of(config)}
+        answer | {"config": config.to_data()}, headers={"ETag": commands.etag_of(config)}
     )
 
 
@@ -234,7 +255,7 @@ def get_response(live: Filter) -> FrequencyResponse:
     status = live.status()
     if not (status.sample_rate and status.channels):
         raise HTTPException(HTTPStatus.SERVICE_UNAVAILABLE, "the sample rate is not known yet")
-    return frequency_response(live.config, status.sample_rate, status.channels)
+    return frequency_response(live.config, live.resolve, status.sample_rate, status.channels)
 
 
 @_guarded.get("/api/events", status_code=200, response_class=EventStream, responses=refuses(429))
@@ -283,10 +304,11 @@ async def _refuse(request: Request, problem: Exception) -> Response:
         return refusal(405, f"this route takes {allowed}", headers={"Allow": allowed})
     if isinstance(problem, HTTPException):
         return refusal(problem.status_code, problem.detail)
+    for kind, status in _STATUS_OF_ERROR.items():
+        if isinstance(problem, kind):
+            return refusal(status, str(problem))
     if isinstance(problem, ConfigError):
         return refusal(422, str(problem), problem.problems)
-    if isinstance(problem, DeviceError):
-        return refusal(HTTPStatus.SERVICE_UNAVAILABLE, str(problem))
     if isinstance(problem, RequestValidationError):  # The stage's number is all that FastAPI reads.
         message = "a stage's number must be a whole number, counted from 1"
         return refusal(422, message, [Problem(("stages",), message)])
@@ -305,7 +327,7 @@ def _panel_routes() -> list[Route]:
 
 
 def build_app(live: LiveFilter) -> FastAPI:
-    kinds: list[Any] = [HTTPException, ConfigError, DeviceError, RequestValidationError, Exception]
+    kinds: list[Any] = [HTTPException, StreamfiltError, RequestValidationError, Exception]
     app = FastAPI(
         title="streamfilt",
         version=__version__,
@@ -321,5 +343,5 @@ def build_app(live: LiveFilter) -> FastAPI:
     app.state.listening = threading.Lock()
     app.include_router(_guarded)
     app.include_router(_open)
-    app.openapi = lambda: openapi_document(app, LearnOptions, Monitor)  # type: ignore[method-assign]
+    app.openapi = lambda: openapi_document(app, DeviceChoice, LearnOptions, Monitor)  # type: ignore[method-assign]
     return app

@@ -8,6 +8,7 @@ import asyncio
 import socket
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any, cast
 
@@ -74,6 +75,17 @@ class _Connection(H11Protocol):
         self.transport.abort()
 
 
+class _Server(uvicorn.Server):
+    """Waits to be stopped. uvicorn's own loop wakes up ten times a second to check."""
+
+    def __init__(self, config: uvicorn.Config, stopping: "Future[None]") -> None:
+        super().__init__(config)
+        self._stopping = stopping
+
+    async def main_loop(self) -> None:
+        await asyncio.wrap_future(self._stopping)
+
+
 @contextmanager
 def serving(app: ASGIApp, listener: socket.socket) -> Iterator[None]:
     config = uvicorn.Config(
@@ -88,7 +100,8 @@ def serving(app: ASGIApp, listener: socket.socket) -> Iterator[None]:
         log_config=None,
         log_level="critical",
     )
-    server = uvicorn.Server(config)
+    stopping: Future[None] = Future()
+    server = _Server(config, stopping)
 
     def run() -> None:
         # Windows's default loop closes the listener if a client resets while it is being accepted.
@@ -100,5 +113,5 @@ def serving(app: ASGIApp, listener: socket.socket) -> Iterator[None]:
     try:
         yield
     finally:
-        server.should_exit = True
+        stopping.set_result(None)
         thread.join(_STOP_TIMEOUT_S)

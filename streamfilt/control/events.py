@@ -2,10 +2,12 @@
 
 Nothing is queued: a stream asks for the current state once it has sent the previous one. So a slow
 client skips events, all clients share one computation, and without clients nothing is computed.
+Reading the spectra keeps the run awake.
 """
 
 import asyncio
 import json
+import secrets
 import time
 from http import HTTPStatus
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +16,7 @@ from starlette.concurrency import run_in_threadpool
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from streamfilt.control.changes import etag_of
+from streamfilt.control.commands import etag_of
 from streamfilt.control.graph import SpectrumMeter, frequency_response
 from streamfilt.control.refusals import refusal
 
@@ -42,9 +44,10 @@ class EventFeed:
     def __init__(self, live: "LiveFilter") -> None:
         self.streams = 0
         self._live = live
+        self._run = secrets.token_hex(8)  # Tells a panel that the run was restarted.
         self._lock = asyncio.Lock()
         self._snapshot = _Snapshot(b"", b"", -float("inf"))
-        self._last_filter: tuple[Config, int, int] | None = None
+        self._last_filter: object = None
         self._meter: SpectrumMeter | None = None
 
     async def snapshot(self) -> _Snapshot:
@@ -58,9 +61,9 @@ class EventFeed:
         status, config_event = self._live.status(), self._snapshot.config
         readings = _event("status", vars(status))
         if status.sample_rate and status.channels:
-            current = (self._live.config, status.sample_rate, status.channels)
-            if current != self._last_filter:
-                config_event, self._last_filter = _config_event(*current), current
+            config, audio = self._live.config, (status.sample_rate, status.channels)
+            if (current := (config, self._live.resolve(config), audio)) != self._last_filter:
+                config_event, self._last_filter = self._config_event(config, *audio), current
             if status.state == "running":
                 readings += self._spectra_event(status.sample_rate)
         # With very many channels or stages, slow down instead of taking a whole core.
@@ -80,11 +83,10 @@ class EventFeed:
         }
         return _event("spectra", spectra)
 
-
-def _config_event(config: "Config", sample_rate: int, channels: int) -> bytes:
-    response = frequency_response(config, sample_rate, channels).model_dump()
-    data = {"config": config.to_data(), "etag": etag_of(config), "response": response}
-    return _event("config", data)
+    def _config_event(self, config: "Config", sample_rate: int, channels: int) -> bytes:
+        response = frequency_response(config, self._live.resolve, sample_rate, channels)
+        data = {"config": config.to_data(), "etag": etag_of(config), "run": self._run}
+        return _event("config", data | {"response": response.model_dump()})
 
 
 class EventStream(Response):

@@ -1,12 +1,14 @@
 """The numbers behind the panel's graph: the spectra of the audio, and the filter's curves."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
-from streamfilt.config import Config
+from streamfilt.config import Config, Stage
 from streamfilt.design import Design, design_filter
 from streamfilt.design.chain import group_channels
 from streamfilt.errors import DesignError
@@ -58,7 +60,7 @@ class ChainCurve(BaseModel):
 
 
 class StageCurve(BaseModel):
-    """One stage alone, bypassed or not. A specification shows its designed order and cutoff."""
+    """One stage alone, bypassed or not. A specification and "auto" show what was chosen."""
 
     order: int
     cutoff_hz: float | tuple[float, ...] | None
@@ -74,29 +76,43 @@ class FrequencyResponse(BaseModel):
     stages: list[StageCurve | None] = Field(description="Null if it cannot be designed here.")
 
 
-def frequency_response(config: Config, sample_rate: int, channels: int) -> FrequencyResponse:
-    designs: dict[int, Design] = {}
-    for index, stage in enumerate(config.stages):
+def frequency_response(
+    config: Config, resolve: Callable[[Config], Config], sample_rate: int, channels: int
+) -> FrequencyResponse:
+    """Return the curves, with adaptive stages at rest. `resolve` replaces "auto" by numbers."""
+    playing = resolve(config).stages
+    # One "auto" stage can become several, or none.
+    parts = [
+        resolve(config.model_copy(update={"stages": (stage,)})).stages for stage in config.stages
+    ]
+    designs: dict[Stage, Design] = {}
+    for stage in chain(playing, *parts):
         with suppress(DesignError):  # A bypassed stage need not be valid at this sample rate.
-            designs[index] = design_filter(stage, sample_rate)
+            designs[stage] = design_filter(stage, sample_rate)
     frequencies_hz = _frequencies(list(designs.values()), sample_rate)
-    gains = {index: _decibels(d.response(frequencies_hz)) for index, d in designs.items()}
+    gains = {stage: _decibels(d.response(frequencies_hz)) for stage, d in designs.items()}
     flat = np.zeros(len(frequencies_hz))
-    stages = {
-        index: StageCurve(order=d.order, cutoff_hz=d.cutoff_hz, gain_db=_rounded(gains[index]))
-        for index, d in designs.items()
-    }
+
+    def alone(stages: tuple[Stage, ...]) -> StageCurve | None:
+        if not stages or stages[0] not in designs:
+            return None
+        first = stages[0]
+        same_channels = [stage for stage in stages[1:] if stage.channels == first.channels]
+        total = sum((gains.get(s, flat) for s in same_channels if s.enabled), gains[first])
+        design = designs[first]
+        return StageCurve(order=design.order, cutoff_hz=design.cutoff_hz, gain_db=_rounded(total))
+
     return FrequencyResponse(
         sample_rate=sample_rate,
         frequencies_hz=frequencies_hz.tolist(),
         curves=[
             ChainCurve(
                 channels=[channel + 1 for channel in members],
-                gain_db=_rounded(sum((gains.get(index, flat) for index in indexes), flat)),
+                gain_db=_rounded(sum((gains.get(playing[i], flat) for i in indexes), flat)),
             )
-            for indexes, members in group_channels(config.stages, channels).items()
+            for indexes, members in group_channels(playing, channels).items()
         ],
-        stages=[stages.get(index) for index in range(len(config.stages))],
+        stages=[alone(stages) for stages in parts],
     )
 
 

@@ -17,12 +17,12 @@ _REFUSALS = {
     401: "The token is missing or wrong.",
     403: "The Host or the Origin is not this service's.",
     404: "There is no such stage.",
-    409: "Another request is already listening to the input.",
+    409: "Learn is already listening, or the config file cannot be written.",
     412: "The config no longer has the ETag in If-Match.",
     413: "The body is larger than 1 MiB.",
     422: "The change is not valid at the running sample rate. Nothing was changed.",
     429: "Too many event streams are open.",
-    503: "The audio is not running.",
+    503: "The audio is not running, or a device cannot be opened.",
 }
 
 

@@ -3,14 +3,19 @@
 import atexit
 import logging
 import os
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Literal, Self
 
-from streamfilt.config import Config, ConfigLike, Live, as_config, load_config
-from streamfilt.errors import UsageError
+from streamfilt.config import Config, ConfigLike, Live, as_config, load_config, parse_config
+from streamfilt.config.faults import from_source
+from streamfilt.config.limits import MAX_BYTES
+from streamfilt.errors import ConfigError, DeviceError, FileError, UsageError
+from streamfilt.live.devices import is_silent
+from streamfilt.live.learning import Learner
 from streamfilt.live.recorder import Recorder
-from streamfilt.live.settings import Settings
 from streamfilt.live.shared import RECENT_FRAMES, Samples
 from streamfilt.live.status import Event, Level, Status
 from streamfilt.live.supervisor import Supervisor
@@ -31,7 +36,8 @@ class LiveFilter:
     Parameters
     ----------
     config : Config, stage or list of stages
-        The filter.
+        The filter. A stage with "auto" starts gently, and is set from the first speech of each
+        microphone.
     input, output : str or int, optional
         Part of a device's name, or its index, as listed by ``streamfilt devices``. The output
         "none" plays nothing. Default: the system's default devices.
@@ -48,6 +54,9 @@ class LiveFilter:
     virtual_mic : bool, optional
         Whether to offer the filtered audio to other programs as a microphone. It needs PipeWire or
         PulseAudio, and makes "none" the default output. Default: False.
+    virtual_speaker : bool, optional
+        Whether to filter all that the desktop plays, instead of a microphone. It needs PipeWire or
+        PulseAudio. Default: False.
     resample : {"auto", "always", "never"}, optional
         Whether to join input and output through a resampler that follows their clocks. Default:
         "auto", which does so unless they are known to share a clock.
@@ -61,10 +70,15 @@ class LiveFilter:
         Called with each `Event`, from a background thread. It must return quickly.
         Default: events go to the logger "streamfilt.live".
 
+    Attributes
+    ----------
+    input_file : str or None
+        The path of the file that is looped.
+
     Raises
     ------
     ConfigError
-        If an argument is out of range, or a stage's frequency is "auto".
+        If an argument is out of range.
     FileError
         If `record` exists and `overwrite` is false.
 
@@ -92,6 +106,7 @@ class LiveFilter:
         latency: float | str | None = None,
         input_channels: int | Sequence[int] | str | None = None,
         virtual_mic: bool | None = None,
+        virtual_speaker: bool | None = None,
         resample: Literal["auto", "always", "never"] | None = None,
         input_file: str | os.PathLike[str] | None = None,
         record: str | os.PathLike[str] | None = None,
@@ -107,6 +122,7 @@ class LiveFilter:
             "latency": latency,
             "input_channels": input_channels,
             "virtual_mic": virtual_mic,
+            "virtual_speaker": virtual_speaker,
             "resample": resample,
         }
         self._overrides = {key: value for key, value in arguments.items() if value is not None}
@@ -117,11 +133,14 @@ class LiveFilter:
         config = as_config(config)
         self._overridden = config.live
         config = config.patch_section("live", self._overrides)
-        source = None if input_file is None else os.fspath(input_file)
+        self.input_file = source = None if input_file is None else os.fspath(input_file)
         self._recorder = None
         if record is not None:
             self._recorder = Recorder(record, overwrite, source, config.output, self._report)
-        self._settings = Settings(config, self._report)
+        self._learner = Learner(config, self._report)
+        self._settings, self._saved = self._learner.settings, self.config
+        self._chosen: set[str] = set()  # The keys that `choose_devices` set since the last save.
+        self._saving = threading.Lock()
         self._supervisor = Supervisor(self._settings, source, self._recorder, self._report)
 
     def __enter__(self) -> Self:
@@ -163,6 +182,7 @@ class LiveFilter:
         atexit.register(self.stop)
         try:
             self._supervisor.start()
+            self._learner.listen_to(self._supervisor)
         except BaseException:
             self.stop()
             raise
@@ -188,8 +208,8 @@ class LiveFilter:
 
     @property
     def config(self) -> Config:
-        """The current config."""
-        return self._settings.config
+        """The current config. It keeps any "auto"; `resolve` gives the numbers."""
+        return self._learner.config
 
     @property
     def revision(self) -> int:
@@ -226,7 +246,7 @@ class LiveFilter:
                 return config.model_copy(update={"live": playing.live})
             return self._with_arguments(config, Live(), self._overridden)
 
-        self._settings.modify(change)
+        self._learner.modify(change)
 
     def modify(self, change: Callable[[Config], Config]) -> Config:
         """Replace the config with a function of it, atomically.
@@ -253,7 +273,133 @@ class LiveFilter:
         >>> live.modify(lambda config: config.patch_stage(1, {"order": 8})).stages[0].order
         8
         """
-        return self._settings.modify(lambda playing: self._with_arguments(change(playing), Live()))
+
+        def with_arguments(playing: Config) -> Config:
+            config = change(playing)
+            return config if config.live == playing.live else self._with_arguments(config, Live())
+
+        return self._learner.modify(with_arguments)
+
+    def resolve(self, config: Config) -> Config:
+        """Replace each "auto" in a config by what has been learned from the input so far.
+
+        Parameters
+        ----------
+        config : Config
+            Usually `config`. The result is then the filter that plays.
+
+        Returns
+        -------
+        Config
+
+        Examples
+        --------
+        >>> from streamfilt import Highpass
+        >>> live = LiveFilter(Highpass(cutoff_hz="auto"), input_file="samples/voice.wav")
+        >>> live.resolve(live.config).stages
+        (Highpass(cutoff_hz=20.0),)
+        """
+        return self._learner.resolve(config)
+
+    def choose_devices(self, **devices: str | int | None) -> None:
+        """Switch to other devices, and return once they are open.
+
+        Parameters
+        ----------
+        **devices : str, int or None
+            `input`, `output` or both, as for the constructor. None is the system's default.
+
+        Raises
+        ------
+        ConfigError
+            If a value is not valid, or the input is a file.
+        DeviceError
+            If a device is missing or refuses the settings. The old devices come back then.
+
+        Examples
+        --------
+        >>> from streamfilt import Highpass
+        >>> live = LiveFilter(Highpass(cutoff_hz=80), input_file="samples/voice.wav", output="none")
+        >>> with live:
+        ...     live.choose_devices(output="no such device")
+        Traceback (most recent call last):
+        streamfilt.errors.DeviceError: ...
+        """
+        if unknown := devices.keys() - {"input", "output"}:
+            raise ConfigError(f"{min(unknown)} is not a device; give input or output")
+        if self.input_file and "input" in devices:
+            raise ConfigError(f"the input is the file {self.input_file}; restart to use a device")
+        wanted = self._learner.modify(
+            lambda config: parse_config(vars(config) | {"live": vars(config.live) | devices})
+        )
+        self._chosen = self._chosen | devices.keys()
+        if self._used:
+            self._supervisor.wait_for_devices()
+            if self.config.live != wanted.live:  # It was reverted before the wait began.
+                raise DeviceError(self._last_error)
+
+    def save(self, path: str | os.PathLike[str] | None = None) -> list[str]:
+        """Write the current filter, and any devices from `choose_devices`, into a config file.
+
+        An existing file keeps its comments and all its other settings. A new file gets
+        `config_to_keep`, and is watched from now on if no other file is.
+
+        Parameters
+        ----------
+        path : path-like, optional
+            A TOML, YAML or JSON file. Default: the one given to `watch`.
+
+        Returns
+        -------
+        list of str
+            Warnings for the user.
+
+        Raises
+        ------
+        ConfigError
+            If there is no path, or the file is not a valid config. It is left as it is.
+        FileError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> from streamfilt import Highpass
+        >>> live = LiveFilter(Highpass(cutoff_hz=80), input_file="samples/voice.wav")
+        >>> with TemporaryDirectory() as folder:
+        ...     warnings = live.save(f"{folder}/voice.toml")
+        ...     live.stop()
+        ...     load_config(f"{folder}/voice.toml").stages
+        (Highpass(cutoff_hz=80.0),)
+        """
+        with self._saving:
+            watcher = self._watcher
+            if not (name := watcher.path if watcher and path is None else os.fspath(path or "")):
+                raise ConfigError(
+                    "this run has no config file; name one, as in: streamfilt save voice.toml"
+                )
+            if watcher and os.path.realpath(name) != os.path.realpath(watcher.path):
+                _write_config(name, self.config_to_keep, self._chosen)
+                return []
+            with watcher.own_save() if watcher else nullcontext():
+                is_new, config = not os.path.exists(name), self.config_to_keep
+                _write_config(name, config, self._chosen)
+            self._saved, self._chosen = config, set()
+            self._report("info", f"saved {name}")
+            if not watcher and is_new:
+                self.watch(name)
+            elif watcher and _filter_of(watcher.saved) != _filter_of(self._saved):
+                return [f"this run's flags still override {name}; leave them out at the next start"]
+            return []
+
+    @property
+    def config_to_keep(self) -> Config:
+        """The current config for a new file: without an output "none" that was an argument."""
+        config = self.config
+        if is_silent(str(self._overrides.get("output"))) and "output" not in self._chosen:
+            live = config.live.model_copy(update={"output": self._overridden.output})
+            return config.model_copy(update={"live": live})
+        return config
 
     def watch(
         self, path: str | os.PathLike[str], load: Callable[[], Config] | None = None
@@ -290,7 +436,7 @@ class LiveFilter:
 
         if self._watcher:
             self._watcher.stop()
-        self._watcher = ConfigWatcher(os.fspath(path), read, self._settings, self._report)
+        self._watcher = ConfigWatcher(os.fspath(path), read, self._learner, self._report)
         return self._watcher.reload
 
     def status(self) -> Status:
@@ -309,11 +455,18 @@ class LiveFilter:
         'starting'
         """
         recording = self._recorder.recording if self._recorder else None
+        config, watcher = self.config, self._watcher
+        saved = watcher.saved if watcher else self._saved
+        moved = any(getattr(config.live, key) != getattr(saved.live, key) for key in self._chosen)
         return replace(
             self._supervisor.status(),
             last_error=self._last_error,
             recording=recording,
             monitor_removed=self.monitor_removed,
+            config_file=os.path.abspath(watcher.path) if watcher else None,
+            unsaved=moved or _filter_of(config) != _filter_of(saved),
+            learning=self._learner.waiting,
+            learned=self._learner.reasons,
         )
 
     def recent_audio(self, frames: int) -> tuple[Samples, Samples]:
@@ -382,10 +535,10 @@ class LiveFilter:
 
     @property
     def monitor_removed(self) -> bool:
-        """Whether the output plays only what the highpass removes. Set it to fade over.
+        """Whether the output plays only what the filter removes. Set it to fade over.
 
-        The output then uses the matching lowpass. A recording and the virtual microphone keep the
-        filtered audio.
+        It sounds as `streamfilt process --removed` does. A recording and the virtual microphone
+        keep the filtered audio.
 
         Examples
         --------
@@ -420,3 +573,33 @@ class LiveFilter:
             self._on_event(Event(level, message))
         except Exception:
             _LOG.exception("on_event failed")
+
+
+def _filter_of(config: Config) -> object:
+    return config.stages, config.fade_ms, config.start, config.per_channel
+
+
+def _write_config(name: str, config: Config, chosen: set[str]) -> None:
+    """Replace the file in one step, so that no crash or full disk leaves half a config."""
+    from streamfilt.config.saving import new_contents, updated_contents
+    from streamfilt.files.staging import StagedFile
+
+    try:
+        status = os.stat(name) if os.path.exists(name) else None
+        if status and not (os.path.isfile(name) and os.access(name, os.W_OK)):
+            raise FileError(f"{name} is not a file that can be written; save to another one")
+        if status and status.st_size:
+            with open(name, "rb") as file:
+                old = file.read(MAX_BYTES + 1)
+            devices = {key: getattr(config.live, key) for key in sorted(chosen)}
+            contents = updated_contents(name, old, config, devices)
+        else:
+            contents = new_contents(name, config)
+        with StagedFile(os.path.realpath(name), overwrite=bool(status), replaces=status) as staged:
+            with open(staged.file.fileno(), "wb", closefd=False) as file:
+                file.write(contents)
+            staged.publish()
+    except ConfigError as error:
+        raise from_source(f"cannot save to {name}", error) from None
+    except OSError as error:
+        raise FileError(f"cannot save to {name}: {error.strerror or error}") from None

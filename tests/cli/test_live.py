@@ -1,6 +1,4 @@
 import os
-import pty
-import resource
 import select
 import signal
 import sys
@@ -79,6 +77,7 @@ def test_killing_the_parent_leaves_a_playable_recording_and_no_child(rig, tmp_pa
 
 
 @on_rig
+@pytest.mark.slow
 def test_killing_the_parent_also_ends_a_child_that_cannot_run(rig, tmp_path):
     live = Command(rig, tmp_path, "--cutoff", 80)
     child = audio_process(live.process.pid)
@@ -89,7 +88,10 @@ def test_killing_the_parent_also_ends_a_child_that_cannot_run(rig, tmp_path):
 
 
 @on_rig
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_the_recording_resumes(rig, tmp_path):
+    import resource
+
     take = tmp_path / "take.wav"
     live = Command(rig, tmp_path, "--cutoff", 200, "--record", take)
     resource.prlimit(live.process.pid, resource.RLIMIT_FSIZE, (100_001, resource.RLIM_INFINITY))
@@ -130,7 +132,10 @@ def test_what_cannot_start_says_why(arguments, code, message):
     assert message in done.stderr
 
 
+@pytest.mark.posix
 def test_a_terminal_shows_meters_and_closing_it_ends_the_run(tmp_path):
+    import pty
+
     source = tmp_path / "[red]\x1b[2J.wav"
     soundfile.write(source, np.full((4800, 2), 0.5), 48000)
     arguments = ["live", "--cutoff", "80", "--input", source.name, "--output", "none"]
@@ -158,6 +163,8 @@ def test_a_terminal_shows_meters_and_closing_it_ends_the_run(tmp_path):
     assert b"\x1b[2J" not in shown
 
 
+@pytest.mark.posix
+@pytest.mark.slow
 def test_a_stop_says_at_once_that_it_waits_for_a_slow_disk(tmp_path):
     take, log, disk_works = tmp_path / "take.wav", tmp_path / "log", tmp_path / "disk works"
     script = f"""if True:

@@ -112,11 +112,28 @@ def test_a_unit_that_the_user_wrote_is_kept():
     assert "live" in verified_command()
 
 
-@pytest.mark.parametrize(("cutoff", "cause"), [("0", "cutoff_hz is 0"), ('"auto"', "live run")])
-def test_a_config_that_cannot_run_live_installs_nothing(cutoff, cause):
-    Path("bad.toml").write_text(f"[[stages]]\ncutoff_hz = {cutoff}\n")
-    assert cause in service("install", "--config", "bad.toml", exit_code=2)
+def test_a_config_that_cannot_run_live_installs_nothing():
+    Path("bad.toml").write_text("[[stages]]\ncutoff_hz = 0\n")
+    assert "cutoff_hz is 0" in service("install", "--config", "bad.toml", exit_code=2)
     assert not UNITS.exists()
+
+
+@pytest.mark.parametrize(
+    ("table", "warns"),
+    [
+        ("", True),
+        ("virtual_mic = true\noutput = 'Speakers'", True),
+        ("output = 3", True),
+        ("virtual_mic = true", False),
+        ("virtual_speaker = true", False),
+        ("output = 'None'", False),
+        ("output = 'USB Headphones'", False),
+    ],
+)
+def test_it_warns_of_a_microphone_that_would_play_through_speakers(table, warns):
+    Path("voice.toml").write_text(f"[[stages]]\ncutoff_hz = 'auto'\n[live]\n{table}\n")
+    assert ("speakers will howl" in service("install", "--config", "voice.toml")) == warns
+    assert UNIT.exists()
 
 
 def test_without_a_login_session_the_error_says_so(monkeypatch):

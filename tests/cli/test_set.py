@@ -1,9 +1,10 @@
 import pytest
 
-from streamfilt import Bandpass, Config, Highpass, Notch
+from streamfilt import Bandpass, Config, Highpass, Notch, load_config
 from streamfilt.cli.main import run
-from tests.control.service import looping, private_env, serving
-from tests.support import streamfilt
+from tests.control.service import looping, private_env, serving, started
+from tests.live.desktop.rig import NEEDS, Desktop
+from tests.support import streamfilt, wait_until
 
 START = Config(
     stages=[
@@ -78,6 +79,8 @@ def test_it_takes_values_as_people_type_them(live, typed, number, expected):
         ("--stage 0 order=2", "counted from 1"),
         ("stage=2", "keys of a stage"),
         ("fade_ms=50", "save the config file"),
+        ("input=USB", "the input is the file"),
+        ("output=none order=4", "in a separate command"),
     ],
 )
 def test_a_mistake_gets_its_reason_and_changes_nothing(live, capsys, typed, reason):
@@ -92,3 +95,33 @@ def test_with_no_instance_it_says_so(tmp_path):
     done = streamfilt("set", "order=2", env=private_env(tmp_path))
     assert done.returncode == 1
     assert "no running instance" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "server",
+    [
+        pytest.param("pipewire", marks=pytest.mark.needs(*NEEDS["pipewire"])),
+        pytest.param(
+            "pulseaudio", marks=[pytest.mark.needs(*NEEDS["pulseaudio"]), pytest.mark.slow]
+        ),
+    ],
+)
+def test_devices_are_switched_outlast_a_reload_and_are_saved(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    path = tmp_path / "call.toml"
+    path.write_text("[[stages]]\ncutoff_hz = 80\n\n[live]\nvirtual_mic = true  # For calls.\n")
+    with Desktop(server) as desktop:
+        desktop.plug("webcam", "Webcam")
+        with started("--config", path, env=desktop.env | {"XDG_STATE_HOME": str(tmp_path)}):
+            assert streamfilt("set", "input=webc").stdout == "input: Webcam\n"
+            refused = streamfilt("set", "input=banjo")
+            assert refused.returncode == 1
+            assert "no input device matches 'banjo'" in refused.stderr
+            path.write_text(path.read_text().replace("80", "90"))
+            wait_until(lambda: "cutoff_hz=90" in streamfilt("status").stdout)
+            assert "input       Webcam" in streamfilt("status").stdout
+            assert streamfilt("set", "output=Speakers").stdout == "output: Speakers\n"
+            assert streamfilt("set", "output=default").stdout == "output: none\n"
+            streamfilt("save")
+    assert load_config(path).live.to_data() == {"input": "webc", "virtual_mic": True}
+    assert "# For calls." in path.read_text()

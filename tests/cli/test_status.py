@@ -1,20 +1,27 @@
 import json
-import socket
+import os
 import subprocess
 import sys
+from multiprocessing.connection import Client
 
+import psutil
 import pytest
 
+from streamfilt import AdaptiveHighpass, Highpass, LiveFilter, Sections
+from streamfilt.control import instances
+from streamfilt.errors import StreamfiltError
 from tests.control.service import (
     ON_FILE,
     TWO_CLOCKS,
+    VOICE,
     looping,
     private_env,
+    reachable,
     reporting,
-    running,
     serving,
+    started,
 )
-from tests.support import streamfilt
+from tests.support import streamfilt, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -24,8 +31,9 @@ def live():
 
 
 @pytest.fixture
-def status(tmp_path):
-    return lambda *flags, **env: streamfilt("status", *flags, env=private_env(tmp_path) | env)
+def status(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    return lambda *flags: streamfilt("status", *flags)
 
 
 def test_it_finds_the_instance_by_itself(live, status, tmp_path):
@@ -45,14 +53,14 @@ def test_it_shows_both_rates_the_drift_and_an_unknown_latency(live, status, tmp_
         rows = {line[:12].strip(): line[12:] for line in status().stdout.splitlines()}
     assert rows["stream"] == "44100 Hz to 48000 Hz, 1 channel"
     assert (rows["drift"], rows["latency"]) == ("-123.4 ppm", "unknown")
-    assert "what the highpass removes" in rows["monitor"]
+    assert "what the filter removes" in rows["monitor"]
 
 
 def test_with_no_instance_it_says_how_to_start_one(status):
     done = status()
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr.startswith("error: no running instance")
-    assert "--control" in done.stderr
+    assert "streamfilt live" in done.stderr
 
 
 def test_with_two_instances_it_lists_them_and_takes_a_port(live, status, tmp_path):
@@ -65,37 +73,77 @@ def test_with_two_instances_it_lists_them_and_takes_a_port(live, status, tmp_pat
         assert "no instance is running on port 1;" in status("--port", 1).stderr
 
 
-def test_a_killed_instance_is_forgotten_and_its_ports_next_owner_gets_no_token(status, tmp_path):
-    with running("--cutoff", 80, *ON_FILE, env=private_env(tmp_path)) as api:
-        api.process.kill()
+WITHOUT_EXTRAS = [
+    sys.executable,
+    "-c",
+    "import sys; sys.modules.update(fastapi=None, uvicorn=None, starlette=None, httpx=None);"
+    "from streamfilt.cli.main import main; main()",
+]
+
+
+def test_a_run_with_no_flag_needs_no_extra_and_no_port_and_is_forgotten_when_killed(
+    status, tmp_path
+):
+    options = {"env": private_env(tmp_path), "command": WITHOUT_EXTRAS}
+    with started("--preset", "voice", *ON_FILE, **options) as process:
+        assert streamfilt("set", "cutoff=95").returncode == 0
+        assert "cutoff_hz=95" in subprocess.check_output([*WITHOUT_EXTRAS, "status"], text=True)
+        assert "'control' extra" in streamfilt("panel").stderr
+        pid = json.loads(status("--json").stdout)["pid"]
+        assert psutil.Process(pid).net_connections("inet") == []
+        assert status("--pid", pid).returncode == 0
+        psutil.Process(pid).kill()
+        process.wait()
     (tmp_path / "streamfilt/instance-damaged.json").write_text("[")
-    with socket.create_server(("127.0.0.1", api.port)) as successor:
-        assert "no running instance" in status().stderr
-        successor.setblocking(False)
-        with pytest.raises(BlockingIOError):
-            successor.accept()
-    assert len(list(tmp_path.glob("streamfilt/instance-*"))) == 1
+    assert "no running instance" in status().stderr
+    assert [path.name for path in tmp_path.glob("streamfilt/*")] == ["instance-damaged.json"]
 
 
-def test_a_proxy_in_the_environment_is_not_used(live, status, tmp_path):
-    with serving(live, tmp_path), socket.create_server(("127.0.0.1", 0)) as silent:
-        proxy = f"http://127.0.0.1:{silent.getsockname()[1]}"
-        done = status(http_proxy=proxy, HTTP_PROXY=proxy, no_proxy="", NO_PROXY="")
-    assert done.returncode == 0
+def test_a_request_without_the_owners_key_changes_nothing(status):
+    with reachable(looping()) as live:
+        [instance] = instances.running_instances()
+        with pytest.raises(StreamfiltError, match="does not answer"):
+            instances.call(instance._replace(key="guess"), "patch_stage", 1, {"order": 2})
+        assert live.revision == 0
 
 
-@pytest.mark.parametrize("arguments", [["status"], ["set", "cutoff_hz=80"]])
-def test_it_works_without_the_control_extra(live, tmp_path, arguments):
-    script = (
-        "import sys; sys.modules.update(fastapi=None, uvicorn=None, starlette=None, httpx=None);"
-        "from streamfilt.cli.main import main; main()"
-    )
-    with serving(live, tmp_path):
-        command = [sys.executable, "-c", script, *arguments]
-        output = subprocess.check_output(command, env=private_env(tmp_path), text=True)
-    assert "cutoff_hz=80" in output
+def test_a_client_that_sends_nothing_or_garbage_holds_up_no_other(status):
+    with reachable(looping()):
+        [instance] = instances.running_instances()
+        with Client(instance.socket), Client(instance.socket) as confused:
+            confused.send_bytes(b"\x80 not JSON")
+            assert status().returncode == 0
 
 
+@pytest.mark.posix
+def test_a_state_folder_too_deep_for_a_socket_still_works(status, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / ("deep" * 40)))
+    with reachable(looping()):
+        assert status().returncode == 0
+        folder = os.path.dirname(instances.running_instances()[0].socket)
+        assert os.stat(folder).st_mode & 0o777 == 0o700
+    assert not os.path.exists(folder)
+
+
+def test_a_run_from_before_an_upgrade_is_named(status, monkeypatch):
+    monkeypatch.setattr(instances, "running_instances", lambda: [instances.Instance(7, "", "")])
+    assert "process 7 runs an earlier streamfilt; restart it" in status().stderr
+
+
+def test_it_shows_an_adaptive_stages_delay_and_cutoff_and_given_sections(status):
+    def latency_ms():
+        return json.loads(status("--json").stdout)["latency_ms"]
+
+    with reachable(LiveFilter(Highpass(cutoff_hz=80), input_file=VOICE, output="none")) as live:
+        fixed_ms = latency_ms()
+        rows = Sections(sos=[[1, 0, 0, 1, 0, 0]], sample_rate=48000)
+        live.update([AdaptiveHighpass(lookahead_ms=30), rows])
+        wait_until(lambda: latency_ms() == pytest.approx(fixed_ms + 30, abs=0.1))
+        wait_until(lambda: "adaptive    now at " in status().stdout)
+        assert "type=sections sos=(1 row)" in status().stdout
+
+
+@pytest.mark.posix
 def test_a_name_cannot_drive_the_terminal(status, tmp_path):
     path = tmp_path / "\x1b[2J.wav"
     path.write_bytes(ON_FILE[1].read_bytes())

@@ -1,7 +1,8 @@
 import pytest
+import soundfile
 
 from streamfilt import Config, Highpass
-from tests.control.service import looping, serving
+from tests.control.service import VOICE, looping, serving
 
 
 @pytest.fixture(scope="package")
@@ -27,3 +28,10 @@ def _served(_looping, tmp_path_factory):
 @pytest.fixture
 def api(_served, live):
     return _served
+
+
+@pytest.fixture
+def instant_speech(live, monkeypatch):
+    """Lets Learn have the sample at once, instead of listening to it for six seconds."""
+    samples = soundfile.read(VOICE, dtype="float32", always_2d=True)[0]
+    monkeypatch.setattr(live, "capture_input", lambda seconds: samples)

@@ -85,34 +85,52 @@ class Client(httpx.Client):
 
 
 @contextlib.contextmanager
-def running(*arguments, env=None):
-    """Run `streamfilt live --control`. Gives a `Client`, with the `process` and its `log`."""
+def started(*arguments, env=None, command=COMMAND):
+    """Run `streamfilt live`. Gives its process, with a `log`, once commands can reach it."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log")
         with log.open("w") as file:
             process = subprocess.Popen(
-                [*COMMAND, "live", *map(str, arguments), "--control", "0"],
+                [*command, "live", *map(str, arguments)],
                 env=env or private_env(folder),
                 cwd=ROOT,
                 stdout=file,
                 stderr=file,
             )
 
-        def link():
+        def is_up():
             if process.poll() is not None:
                 raise RuntimeError(f"the service did not start:\n{log.read_text()}")
-            return re.search(r"(http://\S+)\n", log.read_text())
+            return "running:" in log.read_text()
 
+        process.log = log
         try:
-            with Client(wait_until(link, 90)[1]) as client:
-                client.process, client.log = process, log
-                yield client
+            wait_until(is_up, 90)
+            yield process
         finally:
             process.terminate()
             try:
                 process.wait(10)
             finally:
                 process.kill()
+
+
+@contextlib.contextmanager
+def running(*arguments, env=None, port=0):
+    """Run `streamfilt live --control`. Gives a `Client`, with the `process` and its `log`."""
+    with started(*arguments, "--control", port, env=env) as process:
+        link = wait_until(lambda: re.search(r"(http://\S+)\n", process.log.read_text()))[1]
+        with Client(link) as client:
+            client.process, client.log = process, process.log
+            yield client
+
+
+@contextlib.contextmanager
+def reachable(live):
+    """Let the terminal's commands reach `live`, as `streamfilt live` does with no flag."""
+    with live, ControlServer(None) as server:
+        server.serve(live)
+        yield live
 
 
 def private_env(folder):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from streamfilt import LiveFilter, load_config
+from streamfilt import Config, LiveFilter, load_config
 from streamfilt.config import load_preset, preset_names
 from tests.control.service import ON_FILE, VOICE, running, serving
 from tests.support import wait_until
@@ -130,7 +130,7 @@ def test_removing_with_a_stale_etag_removes_nothing(api):
 @pytest.mark.parametrize(
     "change", [{"input": str(VOICE)}, {"output": "out.wav"}, {"input": 0}, {"sample_rate": 8000}]
 )
-def test_no_request_can_name_a_file_or_a_device(api, live, change):
+def test_a_config_cannot_name_a_file_or_a_device(api, live, change):
     before = live.config
     answer = api.put("/api/config", json=api.config() | {"live": {"output": "none"} | change})
     assert (answer.status_code, live.config) == (422, before)
@@ -165,20 +165,27 @@ def test_the_jobs_of_a_config_are_never_shown(tmp_path):
         ("PUT /api/config", load_preset("speech").to_data()),
     ],
 )
-def test_auto_is_refused_with_the_way_to_get_a_number(api, live, route, body):
-    before = live.config
-    answer = api.request(*route.split(), json=body)
-    assert (answer.status_code, live.config) == (422, before)
-    assert "streamfilt analyze" in answer.json()["error"]
+def test_auto_stays_in_the_config_and_has_a_curve_for_each_stage(api, live, route, body):
+    answer = api.request(*route.split(), json=body).raise_for_status()
+    assert '"auto"' in answer.text
+    assert live.config.has_auto
+    assert len(api.get("/api/response").json()["stages"]) == len(live.config.stages)
 
 
 def test_each_preset_that_is_offered_for_live_audio_can_be_used(api, live):
     presets = api.get("/api/presets").json()
     assert [preset["name"] for preset in presets] == preset_names()
-    assert [preset["name"] for preset in presets if not preset["live"]] == ["speech", "sweep"]
+    assert {"speech", "voice"} <= {preset["name"] for preset in presets if preset["live"]}
     for preset in filter(lambda preset: preset["live"], presets):
         api.use(*preset["stages"])
         assert live.config.stages == load_preset(preset["name"]).stages
+
+
+def test_a_request_cannot_choose_where_to_save_or_a_file_to_play(api, live, tmp_path):
+    answer = api.post("/api/save", json={"path": str(tmp_path / "a.toml")})
+    assert (answer.status_code, list(tmp_path.iterdir())) == (422, [])
+    assert "no config file" in answer.json()["error"]
+    assert api.put("/api/devices", json={"input": str(VOICE)}).status_code == 422
 
 
 def test_the_monitor_switch_shows_in_the_status_and_leaves_the_config_alone(api, live):
@@ -209,10 +216,12 @@ def test_the_devices_stay_whether_a_put_repeats_them_or_leaves_them_out(api):
 
 
 @pytest.mark.parametrize("stages", [[], [NOTCH, {"type": "bandpass", "cutoff_hz": [300, 3400]}]])
-def test_the_download_loads_as_the_current_config(api, live, tmp_path, stages):
+def test_the_download_is_the_current_config_without_the_runs_output_none(
+    api, live, tmp_path, stages
+):
     api.use(*stages)
     (tmp_path / "saved.toml").write_bytes(api.get("/api/config.toml").content)
-    assert load_config(tmp_path / "saved.toml") == live.config
+    assert load_config(tmp_path / "saved.toml") == Config(stages=stages)
 
 
 def test_the_curve_is_scipys(api):
@@ -240,6 +249,7 @@ def test_a_bypassed_stage_beyond_the_sample_rate_has_no_curve_and_breaks_none(ap
     assert set(response["curves"][0]["gain_db"]) == {0}
 
 
+@pytest.mark.slow
 def test_the_latest_of_file_and_api_wins_and_the_file_is_never_rewritten(tmp_path):
     path = tmp_path / "live.toml"
     path.write_text("[[stages]]\ncutoff_hz = 80  # Mine.\n")

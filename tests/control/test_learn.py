@@ -2,20 +2,16 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from streamfilt import Config, DeviceError, Gain, Highpass, Notch
+from streamfilt import DeviceError, Highpass
 from streamfilt.analysis import analyze
-from streamfilt.control.learn import with_findings
 from tests.control.service import VOICE
 
-FOUND = (Highpass(cutoff_hz=110), Notch(frequency_hz=50.02))
-GAIN = Gain(gain_db=-3)
 
-
+@pytest.mark.slow
 def test_it_sets_the_filter_for_the_live_input_and_can_be_undone(api, live):
     api.use({"cutoff_hz": 900, "order": 8})  # The output has no hum left to find.
     before = live.config
@@ -31,33 +27,6 @@ def test_it_sets_the_filter_for_the_live_input_and_can_be_undone(api, live):
     assert live.config == before
 
 
-@pytest.mark.parametrize(
-    ("before", "after"),
-    [
-        ([], FOUND),
-        ([GAIN], [GAIN, *FOUND]),
-        ([Notch(frequency_hz=25, harmonics=2)], [Notch(frequency_hz=25, harmonics=2), FOUND[0]]),
-        ([Notch(frequency_hz=25)], [Notch(frequency_hz=25), *FOUND]),
-        (
-            [Notch(frequency_hz=50, q=10), Highpass(cutoff_hz=80, family="bessel", enabled=False)],
-            [Notch(frequency_hz=50.02, q=10), Highpass(cutoff_hz=110, family="bessel")],
-        ),
-        (
-            [
-                Highpass(cutoff_hz=20, enabled=False),
-                Highpass(cutoff_hz=80),
-                Notch(frequency_hz=1000),
-            ],
-            [Highpass(cutoff_hz=20, enabled=False), FOUND[0], Notch(frequency_hz=1000), FOUND[1]],
-        ),
-    ],
-)
-def test_it_tunes_the_stages_that_exist_and_never_adds_one_twice(before, after):
-    findings = SimpleNamespace(stages=FOUND, lowest_pitch_hz=160)
-    learned = with_findings(Config(stages=before), findings)
-    assert learned == with_findings(learned, findings) == Config(stages=after)
-
-
 def test_silence_leaves_the_highpass_as_it_is(api, live, monkeypatch):
     monkeypatch.setattr(live, "capture_input", lambda seconds: np.zeros((48000 * 6, 1), "f4"))
     found = api.post("/api/learn").json()
@@ -65,7 +34,7 @@ def test_silence_leaves_the_highpass_as_it_is(api, live, monkeypatch):
     assert live.config.stages == (Highpass(cutoff_hz=80),)
 
 
-def test_it_can_report_without_applying(api, live):
+def test_it_can_report_without_applying(api, live, instant_speech):
     found = api.post("/api/learn", json={"seconds": 4, "apply": False}).json()
     assert found["lowest_pitch_hz"]
     assert found["stages"][0]["cutoff_hz"] != 80

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import jsonschema
+import pytest
 
 from streamfilt import Config
 
@@ -29,6 +30,8 @@ def test_a_wrong_method_is_told_every_documented_one(api):
         assert set(allowed.lower().split(", ")) == set(operations)
 
 
+@pytest.mark.slow
+@pytest.mark.needs("schemathesis")
 def test_schemathesis_finds_no_fault(api, tmp_path):
     api.use(*[{"cutoff_hz": 80}] * 20)  # Some must outlast the deleting.
     command = [
@@ -40,10 +43,11 @@ def test_schemathesis_finds_no_fault(api, tmp_path):
         # The stream never ends, and has its own tests.
         *("--exclude-path", "/api/events"),
         *("--exclude-path", "/api/learn"),  # Each request would listen for seconds.
+        *("--exclude-path", "/api/devices"),  # Each request would restart the audio.
         # No schema can say that a cutoff must lie below half of the running sample rate.
         *("--checks", "all", "--exclude-checks", "positive_data_acceptance"),
     ]
     env = os.environ | {"NO_PROXY": "*", "no_proxy": "*"}
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=env)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "Tested: 13" in done.stdout
+    assert "Tested: 14" in done.stdout

@@ -97,17 +97,19 @@ def test_a_generated_token_lasts_until_its_file_is_deleted_or_emptied(tmp_path):
     assert len({first, second, token(), ""}) == 4
 
 
+@pytest.mark.posix
 def test_only_the_owner_can_read_the_token_whatever_the_umask(live, tmp_path):
     folder = tmp_path / "streamfilt"
     umask = os.umask(0)
     try:
         folder.mkdir(0o777)
         with serving(live, tmp_path) as api:
-            assert [api.token in path.read_text() for path in folder.iterdir()] == [True, True]
+            assert (folder / "token").read_text() == api.token
             modes = [stat.S_IMODE(path.stat().st_mode) for path in (folder, *folder.iterdir())]
     finally:
         os.umask(umask)
-    assert modes == [0o700, 0o600, 0o600]
+    assert modes[0] == 0o700
+    assert set(modes[1:]) == {0o600}
 
 
 def test_with_nowhere_to_keep_the_token_it_still_serves_and_says_so(live, tmp_path):
@@ -117,6 +119,7 @@ def test_with_nowhere_to_keep_the_token_it_still_serves_and_says_so(live, tmp_pa
         assert "will not find this run" in api.warnings[0]
 
 
+@pytest.mark.posix
 def test_a_run_listens_on_loopback_logs_no_request_and_stops_with_requests_open(tmp_path):
     with (
         running("--cutoff", 80, *ON_FILE, env=private_env(tmp_path)) as api,

@@ -8,7 +8,6 @@ from scipy import signal
 
 from streamfilt import (
     Config,
-    ConfigError,
     DesignError,
     DeviceError,
     Gain,
@@ -198,12 +197,9 @@ def test_the_constructors_arguments_last_through_changes(table):
         assert (now.input, now.output, now.input_channels) == ("USB", "none", (2,))
 
 
-def test_jobs_are_left_out_and_auto_is_refused():
+def test_jobs_are_left_out():
     live = LiveFilter(Config(stages=[HIGHPASS], jobs=[{"from": "card", "to": "out"}]))
     assert live.config == Config(stages=[HIGHPASS])
-    for attempt in LiveFilter, live.update:
-        with pytest.raises(ConfigError, match=r"a live run cannot look ahead.*streamfilt analyze"):
-            attempt(Highpass(cutoff_hz="auto"))
 
 
 def test_the_captured_input_is_unfiltered_and_has_no_gap(rig):
@@ -220,7 +216,10 @@ def test_the_captured_input_is_unfiltered_and_has_no_gap(rig):
 def test_the_removed_part_follows_changes_and_reconnections(rig, events):
     def assert_plays_lowpass(cutoff_hz):
         rig.wait_for_stream()
-        sos = signal.butter(4, cutoff_hz, "lowpass", fs=48000, output="sos")
+        # The audio process switches once it has allocated the second filter's memory.
+        wait_until(lambda: rig.play(noise()).std() < noise().std() / 4)
+        rig.wait_for_stream()
+        sos = np.tile(signal.butter(4, cutoff_hz, "lowpass", fs=48000, output="sos"), (2, 1))
         np.testing.assert_allclose(
             rig.play(noise()), signal.sosfilt(sos, noise(), axis=0), atol=1e-6
         )

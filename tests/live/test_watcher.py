@@ -1,8 +1,11 @@
+import os
+
 import pytest
 
 from streamfilt import load_config
+from streamfilt.live import watcher as watcher_module
+from streamfilt.live.learning import Learner
 from streamfilt.live.protocol import Format
-from streamfilt.live.settings import Settings
 from streamfilt.live.watcher import ConfigWatcher
 from tests.support import wait_until
 
@@ -15,18 +18,23 @@ def text(cutoff_hz, more=""):
 def path(tmp_path):
     (tmp_path / "real").mkdir()
     (tmp_path / "real/voice.toml").write_text(text(80))
+    if os.name != "posix":
+        return tmp_path / "real/voice.toml"
     (tmp_path / "voice.toml").symlink_to("real/voice.toml")
     return tmp_path / "voice.toml"
 
 
 @pytest.fixture
-def watched(path, events):
+def watched(path, events, monkeypatch):
+    monkeypatch.setattr(watcher_module, "_POLL_S", 0.02)
+
     def report(level, message):
         events.append(f"{level}: {message}")
 
-    settings = Settings(load_config(path), report)
+    learner = Learner(load_config(path), report)
+    settings = learner.settings
     settings.bind(settings.config.live, Format(48000, 2))
-    watcher = ConfigWatcher(str(path), lambda: load_config(path), settings, report)
+    watcher = ConfigWatcher(str(path), lambda: load_config(path), learner, report)
     yield settings, watcher
     watcher.stop()
 
@@ -51,6 +59,7 @@ def by_moving_the_link(path, content):
     path.with_suffix(".new").replace(path)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize(
     "save", [in_place, by_rename, by_renaming_the_link_target, by_moving_the_link]
 )

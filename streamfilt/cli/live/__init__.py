@@ -43,6 +43,12 @@ class _Terminated(BaseException):
     default=None,
     help="Offer the result as a microphone for calls, OBS and browsers. Linux desktops only.",
 )
+@click.option(
+    "--virtual-speaker",
+    is_flag=True,
+    default=None,
+    help="Filter all that the desktop plays, instead of a microphone. Linux desktops only.",
+)
 @click.option("--input-channels", metavar="N[,N]", help="Which inputs to use, such as 2 or 3,4.")
 @click.option("--rate", "sample_rate", metavar="HZ", help="Default: the device's own.")
 @click.option("--channels", metavar="N", help="Default: 2, or 1 from a mono input.")
@@ -62,7 +68,8 @@ def command(
     """Filter live audio, from device to device.
 
     Saving the config changes the filter while it plays, and a device that vanishes is picked up
-    again when it returns. Ctrl-C stops.
+    again when it returns. "auto" and --dehum start gently, and learn from the first speech. The
+    commands status, set, save and panel reach the run. Ctrl-C stops.
 
     \b
     Examples:
@@ -88,6 +95,7 @@ def _is_file(source: str) -> bool:
 def _run(filter_flags: FilterFlags, control: str | None, options: dict[str, Any]) -> None:
     signals = _Signals()
     from streamfilt.cli.live.display import follow, print_events, print_events_during
+    from streamfilt.control import ControlServer
     from streamfilt.live import LiveFilter
 
     # Only this thread prints, so a paused terminal blocks nothing else.
@@ -95,24 +103,22 @@ def _run(filter_flags: FilterFlags, control: str | None, options: dict[str, Any]
     with ExitStack() as stack:
         stack.callback(print_events, events)
         live = LiveFilter(filter_flags.load(), on_event=events.put, **options)
-        server = None
-        if control is not None:
-            from streamfilt.control import ControlServer
-
-            server = stack.enter_context(ControlServer(control))
+        if control is None and live.config.live.control is not None:
+            control = str(live.config.live.control)
+        server = stack.enter_context(ControlServer(control))
         path = filter_flags.path
         watched = path if path and os.path.isfile(path) else None  # A pipe can be read only once.
-        if watched or server:
+        if watched or control:
             import_module("scipy.signal")  # Otherwise the first change of family is slow.
         stack.callback(print_events_during, live.stop, events)  # A slow disk can delay the stop.
         live.start()
         if watched:
             signals.reload = live.watch(watched, filter_flags.load)
-        if server:
-            server.serve(live)
+        server.serve(live)
+        if control:
             events.put(Event("info", f"panel: {server.panel_url}"))
-            for warning in server.warnings:
-                events.put(Event("warning", warning))
+        for warning in server.warnings:
+            events.put(Event("warning", warning))
         follow(live, events)
 
 

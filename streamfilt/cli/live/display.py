@@ -11,7 +11,7 @@ from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, NoReturn
 
 from streamfilt.cli.messages import error, printable, say, warn
-from streamfilt.config import Gain, Notch, Stage
+from streamfilt.config import AdaptiveHighpass, Gain, Notch, Sections, Stage
 from streamfilt.live import Event, LiveFilter, Status
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _PRINTERS = {"info": say, "warning": warn, "error": error}
 _REFRESH_S = 0.1
+_IDLE_REFRESH_S = 1.0  # For a log, and while the run sleeps.
 _REMINDER_S = 60
 _ADVICE = {
     "dropouts": "dropouts so far: {}; if you hear them, raise --latency",
@@ -62,7 +63,7 @@ def print_events_during(action: Callable[[], None], events: SimpleQueue[Event]) 
 def _log(live: LiveFilter, events: SimpleQueue[Event]) -> NoReturn:
     reported = dict.fromkeys(_ADVICE, (0, -math.inf))
     while True:
-        print_events(events, wait_s=0.5)
+        print_events(events, wait_s=_IDLE_REFRESH_S)
         status, now = live.status(), time.monotonic()
         for name, (count, when) in reported.items():
             if getattr(status, name) > count and now - when > _REMINDER_S:
@@ -77,23 +78,33 @@ def _show_meters(live: LiveFilter, events: SimpleQueue[Event]) -> NoReturn:
 
     console = Console(file=sys.stderr)
     with Live(console=console, auto_refresh=False, transient=True, redirect_stderr=False) as screen:
+        shown = None
         while True:
             if not events.empty():
                 screen.update(Text(), refresh=True)  # The lines go where the meters were.
                 print_events(events)
-            screen.update(dashboard(live.status(), live.config.stages, console.width), refresh=True)
-            time.sleep(_REFRESH_S)
+                shown = None
+            status = live.status()  # This does not keep the run awake: a terminal is often hidden.
+            if (now := (status, live.revision, console.width)) != shown:
+                shown, stages = now, live.resolve(live.config).stages
+                screen.update(dashboard(status, stages, console.width), refresh=True)
+            time.sleep(_IDLE_REFRESH_S if status.sleeping else _REFRESH_S)
 
 
 def dashboard(status: Status, stages: tuple[Stage, ...], width: int) -> "Text":
     from rich.text import Text
 
     text = Text("\n", no_wrap=True, overflow="ellipsis")
-    text.append(status.state, _STATE_STYLES.get(status.state, "bold yellow"))
+    state = "sleeping" if status.sleeping else status.state
+    text.append(state, _STATE_STYLES.get(state, "bold yellow"))
     rates = dict.fromkeys(filter(None, [status.sample_rate, status.output_sample_rate]))
     text.append(printable(f"  {status.route}, {' -> '.join(map(str, rates))} Hz") + "\n")
     if status.monitor_removed:
-        text.append("The output plays only what the highpass removes.\n", "bold yellow")
+        text.append("The output plays only what the filter removes.\n", "bold yellow")
+    if status.sleeping:
+        text.append("The input is closed until a program uses the filter.\n", "dim")
+    elif status.learning:
+        text.append("Waiting for speech, to choose the cutoff.\n", "yellow")
     lines = [_describe(stage) for stage in stages[:_MAX_STAGES]] or ["none"]
     if len(stages) > _MAX_STAGES:
         lines.append(f"and {len(stages) - _MAX_STAGES} more")
@@ -138,6 +149,10 @@ def _describe(stage: Stage) -> str:
     elif isinstance(stage, Notch):
         words = f"notch {_hertz(stage.frequency_hz)}, Q {stage.q:g}"
         words += f", {stage.harmonics} harmonics" if stage.harmonics > 1 else ""
+    elif isinstance(stage, AdaptiveHighpass):
+        words = f"adaptive highpass {_hertz(stage.cutoff_hz)}, up to {_hertz(stage.max_cutoff_hz)}"
+    elif isinstance(stage, Sections):
+        words = f"{len(stage.sos)} custom section{'s' * (len(stage.sos) != 1)}"
     elif stage.by_specification:
         edges = f"pass {_hertz(stage.passband_hz)}, stop {_hertz(stage.stopband_hz)}"
         words = f"{stage.type}, {stage.family}, {edges}"
