@@ -25,8 +25,16 @@ def enter(control, text):
     control.press("Enter")
 
 
-def handle_centre(page):
-    box = page.get_by_role("slider").bounding_box()
+def touch_drag(page, x, y, distance):
+    screen = page.context.new_cdp_session(page)
+    for kind, shift in ("touchStart", 0), ("touchMove", distance / 2), ("touchMove", distance):
+        point = {"x": x + shift, "y": y}
+        screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [point]})
+    screen.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+
+
+def handle_centre(page, index=0):
+    box = page.get_by_role("slider").nth(index).bounding_box()
     return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
 
 

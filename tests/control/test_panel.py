@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import expect
 from scipy import signal as scipy_signal
 
-from streamfilt import load_config
+from streamfilt import AdaptiveHighpass, Lowpass, Notch, Sections, load_config
 from streamfilt.config import load_preset
 from streamfilt.config.family_rules import Family
 from streamfilt.config.stages import STAGE_TYPES
@@ -24,25 +24,31 @@ from tests.control.panel_actions import (
     settled_cutoff,
     strip,
     tone,
+    touch_drag,
     wait_to_hear,
 )
 from tests.control.service import (
+    ON_FILE,
     ON_RIG,
     TWO_CLOCKS,
     VOICE,
     chromium,
     looping,
+    private_env,
     reporting,
     running,
     serving,
 )
+from tests.live.desktop.rig import NEEDS as DESKTOP_NEEDS
+from tests.live.desktop.rig import Desktop
 from tests.live.rig import NEEDS, JackRig
 from tests.support import wait_until
 
 pytestmark = pytest.mark.needs("chromium", *NEEDS)
 expect.set_options(timeout=30_000)
 
-PHONE = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "is_mobile": True}
+TYPES = [kind for kind in STAGE_TYPES if kind != "sections"]  # That one needs coefficients.
+PHONE = {"viewport": {"width": 390, "height": 740}, "has_touch": True, "is_mobile": True}
 
 
 @pytest.fixture(scope="module")
@@ -126,13 +132,9 @@ def test_the_keyboard_moves_the_handle_by_semitones_and_octaves(page, service):
 def test_on_a_phone_a_finger_moves_the_handle_and_nothing_overflows(visit, service):
     page = visit(service.link, **PHONE)
     x, y = handle_centre(page)
-    screen = page.context.new_cdp_session(page)
-    for kind, shift in [("touchStart", 0), ("touchMove", 20), ("touchMove", 50)]:
-        point = {"x": x + shift, "y": y}
-        screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [point]})
-    screen.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+    touch_drag(page, x, y, 50)
     wait_until(lambda: service.stage()["cutoff_hz"] > 250)
-    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
 def test_every_type_family_and_order_can_be_chosen(page, service):
@@ -147,9 +149,9 @@ def test_every_type_family_and_order_can_be_chosen(page, service):
     choose("Family", "elliptic")
     expect(field(page, "Ripple")).to_have_attribute("placeholder", f"{DEFAULT_RIPPLE_DB:g}")
     expect(field(page, "Floor")).to_have_attribute("placeholder", f"{DEFAULT_FLOOR_DB:g}")
-    for kind in STAGE_TYPES:
+    for kind in TYPES:
         choose("Type", kind)
-        handles = {"bandpass": 2, "bandstop": 2, "gain": 0}.get(kind, 1)
+        handles = {"adaptive": 2, "bandpass": 2, "bandstop": 2, "gain": 0}.get(kind, 1)
         expect(page.get_by_role("slider")).to_have_count(handles)
 
 
@@ -157,12 +159,12 @@ def test_stages_are_added_bypassed_and_removed(page, service, rig):
     strip(page).get_by_role("button", name="Bypass").click()
     wait_until(lambda: abs(heard_db(rig)) < 0.001)
     expect(strip(page).get_by_role("button", name="Bypass", pressed=True)).to_be_visible()
-    for kind in STAGE_TYPES:
+    for kind in TYPES:
         page.get_by_role("button", name=f"Add {kind}").click()
-    expect(strip(page, 7)).to_be_visible()
+    expect(strip(page, len(TYPES) + 1)).to_be_visible()
     strip(page).get_by_role("button", name="Remove").dblclick()
-    expect(strip(page, 7)).to_be_hidden()
-    assert [stage["type"] for stage in service.config()["stages"]] == list(STAGE_TYPES)
+    expect(strip(page, len(TYPES) + 1)).to_be_hidden()
+    assert [stage["type"] for stage in service.config()["stages"]] == TYPES
 
 
 def test_adding_and_removing_keep_a_change_that_the_page_has_not_seen(page, service):
@@ -229,24 +231,25 @@ def test_learn_shows_and_applies_its_findings_and_undo_takes_them_back(visit, ap
     expect(field(page, "Cutoff")).to_have_value(f"{live.config.stages[0].cutoff_hz:g}")
     expect(strip(page, 2)).to_be_visible()
     button(page, "Undo").click()
-    expect(page.get_by_text("previous filter is restored")).to_be_visible()
+    expect(page.get_by_text("Lowest pitch")).to_be_hidden()
     assert live.config == before
 
 
 def test_learn_says_when_it_heard_no_voice(page, service):
     button(page, "Learn").click()
     expect(page.get_by_text("No clear voice, no hum. The filter is unchanged.")).to_be_visible()
-    expect(button(page, "Undo")).to_be_hidden()
+    expect(button(page, "Undo")).to_be_disabled()
     assert service.stage()["cutoff_hz"] == 80
 
 
 def test_a_preset_changes_the_audio_and_undo_never_discards_a_later_change(page, service, rig):
-    expect(page.get_by_role("option", name="speech (files only)")).to_be_disabled()
-    page.get_by_label("Presets").select_option("subwoofer")
-    expect(page.get_by_text("The preset subwoofer is set")).to_be_visible()
+    button(page, "Presets").click()
+    page.get_by_role("menuitem", name="subwoofer").first.click()
+    expect(page.get_by_text("Last change: the preset subwoofer")).to_be_visible()
     assert service.config()["stages"] == load_preset("subwoofer").to_data()["stages"]
     service.patch("/api/stages/2", json={"enabled": False})
     expect(button(page, "Undo")).to_be_disabled()
+    expect(page.get_by_text("No undo: the filter was changed elsewhere")).to_be_visible()
     wait_to_hear(rig, 25)
     service.patch("/api/stages/2", json={"enabled": True})
     button(page, "Undo").click()
@@ -339,6 +342,13 @@ def test_the_token_leaves_the_address_bar_and_is_asked_for_when_missing(page, vi
     expect(field(stranger, "Cutoff")).to_have_value("80")
 
 
+def test_the_token_field_takes_the_whole_printed_line(visit, live, tmp_path):
+    with serving(live, tmp_path, STREAMFILT_TOKEN="a+b/c #&=%41") as api:
+        page = visit(f"{api.url}/")
+        enter(page.get_by_label("Token"), f"panel: {api.link} ")
+        expect(field(page, "Cutoff")).to_have_value("80")
+
+
 def test_names_and_errors_stay_text(visit, tmp_path):
     markup = "<img src=x onerror=alert(1)>"
     with looping(shutil.copy(VOICE, tmp_path / f"{markup}.wav")) as live:
@@ -375,3 +385,262 @@ def test_a_banner_shows_while_the_service_is_disconnected_and_clears_by_itself(
     with serving(live, tmp_path, port=api.port):
         expect(page.get_by_text("The service is not responding")).to_be_hidden()
         expect(field(page, "Cutoff")).to_have_value("55")
+
+
+@pytest.fixture
+def panel(visit, api):
+    """A page on the run in this process, which loops a file."""
+    page = visit(api.link)
+    expect(field(page, "Cutoff")).to_have_value("80")
+    return page
+
+
+def use(page, api, *stages):
+    """Set the stages from elsewhere, and return them once the page shows them."""
+    api.use()
+    expect(strip(page)).to_be_hidden()
+    api.use(*stages)
+    expect(strip(page, len(stages))).to_be_visible()
+    return api.config()["stages"]
+
+
+def notches(*frequencies_hz):
+    return [{"type": "notch", "frequency_hz": hz} for hz in frequencies_hz]
+
+
+def test_keys_move_through_the_presets_and_only_enter_applies_one(panel, live):
+    revision = live.revision
+    button(panel, "Presets").press("Enter")
+    expect(panel.get_by_role("menuitem").first).to_be_focused()
+    for key in "ArrowDown", "ArrowDown", "ArrowUp", "s", "w":
+        panel.keyboard.press(key)
+    panel.keyboard.press("Enter")
+    expect(panel.get_by_text("Last change: the preset wind")).to_be_visible()
+    assert (live.config.stages, live.revision) == (load_preset("wind").stages, revision + 1)
+
+
+def test_every_kind_of_change_is_undone_in_turn_and_redone(panel, api):
+    def drag():
+        x, y = handle_centre(panel)
+        panel.mouse.move(x, y)
+        panel.mouse.down()
+        panel.mouse.move(x + 100, y, steps=8)
+        panel.mouse.up()
+        settled_cutoff(panel, api)
+
+    def preset():
+        button(panel, "Presets").click()
+        panel.get_by_role("menuitem", name="mains-hum-50").click()
+
+    history = [api.config()]
+    for action in (
+        drag,
+        lambda: enter(field(panel, "Cutoff"), "150"),
+        lambda: field(panel, "Type").select_option("notch"),
+        lambda: button(panel, "Add gain").click(),
+        lambda: strip(panel, 2).get_by_role("button", name="Bypass").click(),
+        lambda: strip(panel).get_by_role("button", name="Remove").click(),
+        preset,
+    ):
+        action()
+        history.append(wait_until(lambda: api.config() != history[-1] and api.config()))
+    for config in reversed(history[:-1]):
+        button(panel, "Undo").click()
+        wait_until(lambda config=config: api.config() == config)
+    expect(button(panel, "Undo")).to_have_accessible_description("Nothing to undo")
+    button(panel, "Redo").click()
+    panel.keyboard.press("Control+Shift+Z")
+    wait_until(lambda: api.config() == history[2])
+
+
+def test_passing_through_other_types_and_families_keeps_a_stages_settings(panel, api, live):
+    [stage] = use(panel, api, {"cutoff_hz": 95, "order": 3, "family": "elliptic"})
+    revision = live.revision
+    for key in ["ArrowDown"] * 6 + ["ArrowUp"] * 2:
+        field(panel, "Type").press(key)
+    assert live.revision == revision
+    field(panel, "Type").press("Enter")
+    wait_until(lambda: api.stage()["type"] == "notch")
+    field(panel, "Type").select_option("gain")
+    expect(field(panel, "Gain")).to_be_visible()
+    field(panel, "Type").select_option("highpass")
+    wait_until(lambda: api.stage() == stage)
+    for key, family in ("ArrowUp", "linkwitz-riley"), ("ArrowDown", "elliptic"):
+        for _ in range(3):
+            field(panel, "Family").press(key)
+        wait_until(lambda family=family: api.stage()["family"] == family)
+    assert api.stage() == stage
+
+
+def test_the_keyboard_steps_through_the_even_orders_of_linkwitz_riley(panel, api):
+    use(panel, api, {"cutoff_hz": 80, "family": "linkwitz-riley"})
+    for key, order in ("ArrowDown", 6), ("ArrowUp", 4), ("ArrowUp", 2):
+        field(panel, "Order").press(key)
+        wait_until(lambda order=order: api.stage().get("order") == order)
+
+
+def test_enter_twice_on_remove_removes_one_stage(panel, api):
+    stages = use(panel, api, *notches(50, 100, 150))
+    strip(panel).get_by_role("button", name="Remove").press("Enter")
+    expect(strip(panel, 3)).to_be_hidden()
+    panel.keyboard.press("Enter")
+    enter(field(panel, "Q"), "5")  # It is sent after anything that the second Enter did.
+    wait_until(lambda: api.stage()["q"] == 5)
+    assert api.config()["stages"] == [stages[1] | {"q": 5}, stages[2]]
+
+
+def test_half_typed_text_follows_its_stage_when_one_above_is_removed(panel, api):
+    use(panel, api, *notches(50, 100, 150))
+    field(panel, "Q", 2).fill("7")
+    api.delete("/api/stages/1")
+    expect(strip(panel, 3)).to_be_hidden()
+    panel.keyboard.press("Enter")
+    wait_until(lambda: [stage["q"] for stage in api.config()["stages"]] == [7, 30])
+    field(panel, "Q", 2).fill("9x")
+    strip(panel).get_by_role("button", name="Remove").click()
+    expect(strip(panel, 2)).to_be_hidden()
+    expect(field(panel, "Frequency")).to_have_value("150")
+    expect(field(panel, "Q")).to_have_value("9x")
+
+
+def test_the_download_has_the_value_just_typed_even_on_a_slow_link(panel):
+    held = []
+    panel.route("**/api/stages/1", lambda route: held.append(route))
+    field(panel, "Cutoff").fill("123")
+    with panel.expect_download() as download:
+        button(panel, "Download config").click()
+        wait_until(lambda: panel.wait_for_timeout(200) or held)
+        held[0].continue_()
+    config = load_config(download.value.path())
+    assert (config.stages[0].cutoff_hz, config.live.output) == (123, None)
+
+
+def test_errors_name_the_fields_as_they_are_labelled(panel, api):
+    use(panel, api, {"type": "adaptive"})
+    enter(field(panel, "Cutoff"), "900")
+    expect(strip(panel).get_by_role("alert")).to_contain_text("raise Max cutoff or lower Cutoff")
+    enter(field(panel, "Sensitivity"), "a_b")
+    expect(strip(panel).get_by_role("alert")).to_contain_text('Sensitivity is "a_b"')
+
+
+def test_learn_says_which_stages_it_bypassed_removed_and_kept(panel, api, live, instant_speech):
+    lowpass, gain = {"type": "lowpass", "cutoff_hz": 200}, {"type": "gain", "gain_db": -1}
+    use(panel, api, {"cutoff_hz": 80, "order": 1}, lowpass, *notches(60), gain)
+    button(panel, "Learn").click()
+    for text in "from 1 to 4", "bypassed stage 2", "removed the notch at 60 Hz", "kept stage 3":
+        expect(panel.get_by_text(text)).to_be_visible()
+    assert Lowpass(cutoff_hz=200, enabled=False) in live.config.stages
+    assert Notch(frequency_hz=60) not in live.config.stages
+    api.use(gain)
+    expect(panel.get_by_text("The filter is set")).to_be_hidden()
+
+
+def test_a_disabled_button_has_its_reason_on_the_page(panel, live):
+    enter(field(panel, "Cutoff"), "91")
+    with reporting(live, state="reconnecting"):
+        for name, reason in [
+            ("Hear what is removed", "choose an output under Devices"),
+            ("Learn", "Learn needs a running input"),
+            ("Save", "Save needs a config file"),
+        ]:
+            expect(button(panel, name)).to_be_disabled()
+            expect(button(panel, name)).to_have_accessible_description(re.compile(reason))
+            expect(panel.get_by_text(reason)).to_be_visible()
+
+
+def test_a_notch_is_heard_as_removed_and_bypassing_it_brings_the_sound_back(page, service, rig):
+    use(page, service, *notches(100))
+    wait_until(lambda: heard_db(rig) < -15)
+    button(page, "Hear what is removed").click()
+    wait_until(lambda: service.status()["monitor_removed"] and heard_db(rig) > -3)
+    strip(page).get_by_role("button", name="Bypass").click()
+    expect(page.get_by_text("Nothing is removed")).to_be_visible()
+    wait_until(lambda: abs(heard_db(rig)) < 0.001)
+
+
+def test_on_a_phone_the_nearest_handle_moves_and_long_names_wrap(visit, api, live):
+    api.use({"cutoff_hz": 93}, *notches(50, 100, 150))
+    page = visit(api.link, **PHONE)
+    expect(page.get_by_role("slider")).to_have_count(4)
+    x, y = handle_centre(page, 2)
+    touch_drag(page, x + 2, y, -40)
+    wait_until(lambda: api.stage(3)["frequency_hz"] < 60)
+    assert [api.stage(number)["frequency_hz"] for number in (2, 4)] == [50, 150]
+    with reporting(live, input="Blue Yeti Stereo Microphone Analog " * 2, virtual_mic="the call"):
+        expect(page.locator("#devices")).to_contain_text("the call")
+        assert page.locator("#devices").evaluate("line => line.scrollWidth <= line.clientWidth")
+        for name in "Devices", "Presets":
+            button(page, name).tap()
+            expect(page.get_by_role("menu").get_by_text("Loading")).to_be_hidden()
+            box = page.get_by_role("menu").bounding_box()
+            assert 0 <= box["x"] < box["x"] + box["width"] <= 390
+            page.keyboard.press("Escape")
+
+
+def test_an_adaptive_stage_is_added_and_edited_and_its_cutoff_is_drawn(panel, api, live):
+    def painted_columns():
+        """Where the top of the plot has the colour of stage 2, in pixels."""
+        return panel.locator("canvas").evaluate("""canvas => {
+            const { data } = canvas.getContext("2d").getImageData(0, 21, canvas.width, 1);
+            const isBlue = (x) => data[4 * x + 3] > 100 && data[4 * x + 2] - data[4 * x] > 150;
+            return [...Array(canvas.width).keys()].filter(isBlue);
+        }""")
+
+    button(panel, "Add adaptive").click()
+    for label, text in ("Max cutoff", "300"), ("Sensitivity", "0.8"), ("Look-ahead", "10"):
+        enter(field(panel, label, 2), text)
+    wanted = AdaptiveHighpass(max_cutoff_hz=300, sensitivity=0.8, lookahead_ms=10)
+    wait_until(lambda: live.config.stages[1] == wanted)
+    expect(panel.locator("#moving")).to_have_text(re.compile(r"\d+ Hz"))
+    for hz, handle in (300, 2), (80, 0):
+        x = handle_centre(panel, handle)[0] - panel.locator("canvas").bounding_box()["x"]
+        with reporting(live, adaptive_cutoffs_hz=(hz,)):
+            wait_until(lambda x=x: any(abs(column - x) < 2 for column in painted_columns()))
+
+
+def test_given_sections_and_auto_stages_are_shown_and_can_be_bypassed(panel, api, live):
+    sos = scipy_signal.butter(4, 200, "highpass", fs=48000, output="sos")
+    given = Sections(sos=sos, sample_rate=48000).to_data()
+    use(panel, api, given, *load_preset("speech").to_data()["stages"])
+    expect(field(panel, "Rows")).to_have_value("2")
+    expect(field(panel, "Cutoff", 2)).to_have_value("auto")
+    expect(panel.get_by_role("slider")).to_have_count(1)
+    expect(panel.get_by_text("Auto: ")).to_be_visible()
+    strip(panel).get_by_role("button", name="Bypass").click()
+    wait_until(lambda: not live.config.stages[0].enabled)
+
+
+def test_unsaved_changes_show_a_restart_is_told_and_save_keeps_them(visit, tmp_path):
+    path = tmp_path / "voice.toml"
+    path.write_text("[[stages]]\ncutoff_hz = 80  # Mine.\n")
+    with looping() as live, serving(live, tmp_path) as api:
+        live.watch(path)
+        page = visit(api.link)
+        expect(page.get_by_text("Saved in voice.toml")).to_be_visible()
+        enter(field(page, "Cutoff"), "150")
+        expect(page.get_by_text("Unsaved changes")).to_be_visible()
+    with running("--config", path, *ON_FILE, env=private_env(tmp_path), port=api.port):
+        expect(page.get_by_text("Changes that were not saved are gone")).to_be_visible()
+        expect(field(page, "Cutoff")).to_have_value("80")
+        button(page, "Undo").click()
+        expect(field(page, "Cutoff")).to_have_value("150")
+        button(page, "Save").click()
+        expect(page.get_by_text("Saved in voice.toml")).to_be_visible()
+    assert path.read_text() == "[[stages]]\ncutoff_hz = 150  # Mine.\n"
+
+
+@pytest.mark.needs(*DESKTOP_NEEDS["pipewire"])
+def test_the_device_menu_switches_the_microphone_and_undo_switches_back(visit):
+    with Desktop("pipewire") as desktop:
+        desktop.plug("webcam", "Webcam")
+        desktop.set_default("usb_mic")
+        with running("--preset", "voice", "--virtual-mic", env=desktop.env) as api:
+            page, first = visit(api.link), api.status()["input"]
+            button(page, "Devices").click()
+            expect(page.get_by_role("menuitemradio", name="Webcam")).to_be_visible()
+            expect(page.get_by_role("menuitemradio", name="streamfilt")).to_have_count(0)
+            page.get_by_role("menuitemradio", name="Webcam").click()
+            expect(page.locator("#devices")).to_contain_text("Webcam")
+            button(page, "Undo").click()
+            expect(page.locator("#devices")).to_contain_text(first)
+            assert "input" not in api.config()["live"]

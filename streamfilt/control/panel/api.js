@@ -1,4 +1,4 @@
-// Communication with the service: the token, requests, queued changes and the event stream.
+// Communication with the service: the token, requests and the event stream.
 
 const TOKEN_KEY = "streamfilt-token";
 let token = "";
@@ -14,8 +14,10 @@ export class Refusal extends Error {
 
 export const hasToken = () => token !== "";
 
-export function setToken(value) {
-  token = value.trim().replace(/[^ -~]/g, "?"); // fetch throws on characters not valid in a header.
+/** Takes a token, or the whole link that holds it. */
+export function setToken(text) {
+  const linked = new URLSearchParams(text.match(/#(token=\S*)/)?.[1]).get("token");
+  token = (linked ?? text).trim().replace(/[^ -~]/g, "?"); // fetch throws on characters not valid in a header.
   try {
     sessionStorage.setItem(TOKEN_KEY, token);
   } catch {
@@ -25,9 +27,8 @@ export function setToken(value) {
 
 /** Moves the token out of the address bar, where a shared screen would show it. */
 export function findToken() {
-  const linked = new URLSearchParams(location.hash.slice(1)).get("token");
-  if (linked) {
-    setToken(linked);
+  if (/#token=./.test(location.hash)) {
+    setToken(location.hash);
     history.replaceState(null, "", location.pathname);
     return;
   }
@@ -53,66 +54,6 @@ export async function request(method, path, { body, headers, signal } = {}) {
   if (response.ok) return response;
   const answer = await response.json().catch(() => ({ error: "The service did not answer." }));
   throw new Refusal(response.status, answer.error, answer.problems);
-}
-
-export async function downloadConfig() {
-  const link = document.createElement("a");
-  link.href = URL.createObjectURL(await (await request("GET", "config.toml")).blob());
-  link.download = "streamfilt.toml";
-  link.click();
-  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
-}
-
-// Changes are sent one at a time, in order. Each has only its own keys, so that it cannot undo a
-// change made elsewhere.
-
-export const ECHO_MS = 400; // Time for an accepted change to come back as an event.
-
-let queue = Promise.resolve();
-let waiting = null; // The patch at the end of the queue, while it is still unsent.
-let etag = "";
-
-export function setEtag(tag) {
-  etag = tag;
-}
-
-function enqueue(send) {
-  waiting = null;
-  const done = queue.then(async () => setEtag((await send()).headers.get("ETag")));
-  queue = done.catch(() => {});
-  return done;
-}
-
-/** A drag can outpace a slow link, so a new value replaces one that is still unsent. */
-export function patchStage(number, fields) {
-  const kind = `${number} ${Object.keys(fields)}`;
-  if (waiting?.kind === kind) {
-    waiting.fields = fields;
-    return waiting.done;
-  }
-  const patch = { kind, fields };
-  patch.done = enqueue(() => {
-    if (waiting === patch) waiting = null;
-    return request("PATCH", `stages/${number}`, { body: patch.fields });
-  });
-  waiting = patch;
-  return patch.done;
-}
-
-/** Replaces the config, unless it no longer has the ETag `expected`. Returns the new ETag. */
-export async function replaceConfig(config, expected) {
-  const headers = { "If-Match": expected };
-  await enqueue(() => request("PUT", "config", { body: config, headers }));
-  return etag;
-}
-
-export function addStage(stage) {
-  return enqueue(() => request("POST", "stages", { body: stage }));
-}
-
-/** Fails if the chain changed elsewhere, because the number may now mean another stage. */
-export function removeStage(number) {
-  return enqueue(() => request("DELETE", `stages/${number}`, { headers: { "If-Match": etag } }));
 }
 
 // EventSource cannot send the token in a header, so the stream is read with fetch.

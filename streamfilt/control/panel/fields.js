@@ -8,6 +8,7 @@ export const TYPES = {
   bandstop: "Bandstop",
   notch: "Notch",
   gain: "Gain",
+  adaptive: "Adaptive",
 };
 
 const FAMILIES = {
@@ -43,12 +44,19 @@ function frequencies(stage, key, label) {
   return [edge(key, `${label} low`, 0), edge(key, `${label} high`, 1)];
 }
 
-const TYPE = field("type", "Type", { options: TYPES });
-const FAMILY = field("family", "Family", { options: FAMILIES });
+// These two drop the settings that do not suit the new choice, so going back restores the stage.
+const TYPE = field("type", "Type", {
+  options: { ...TYPES, sections: "Sections" },
+  offers: (type, stage) => type in TYPES || type === stage.type,
+  restores: true,
+  waitsForEnter: true, // Passing through a lowpass would silence a call.
+});
+const FAMILY = field("family", "Family", { options: FAMILIES, restores: true });
 
 // A specification finds its own order, so choosing one turns it into a stage by cutoff.
 const ORDER = field("order", "Order", {
   options: ORDERS,
+  offers: (order, stage) => stage.family !== "linkwitz-riley" || order % 2 === 0,
   read: (stage, design) => design?.order ?? stage.order,
   changes: (order, stage, design) =>
     stage.cutoff_hz ? { order } : { order, cutoff_hz: design?.cutoff_hz },
@@ -84,7 +92,32 @@ export function fieldsOf(stage) {
     const frequency = field("frequency_hz", "Frequency", { unit: "Hz" });
     return [TYPE, frequency, field("q", "Q"), field("harmonics", "Harmonics"), CHANNELS];
   }
+  if (stage.type === "adaptive") {
+    return [
+      TYPE,
+      field("cutoff_hz", "Cutoff", { unit: "Hz" }),
+      field("max_cutoff_hz", "Max cutoff", { unit: "Hz" }),
+      field("sensitivity", "Sensitivity"),
+      field("lookahead_ms", "Look-ahead", { unit: "ms", placeholder: "5" }),
+      CHANNELS,
+    ];
+  }
+  if (stage.type === "sections") {
+    return [TYPE, field("sos", "Rows", { readOnly: true, read: ({ sos }) => sos.length }), CHANNELS];
+  }
   return [TYPE, FAMILY, ORDER, ...passFilterFields(stage), CHANNELS];
+}
+
+/** Replaces the config keys in one of the service's messages by the labels of their fields. */
+export function withLabels(message, stage) {
+  const fields = stage ? fieldsOf(stage) : [];
+  // Quoted text is the user's own. Keys such as "order" are plain words, except at the start.
+  return message.replace(/"[^"]*"|\b[a-z]+(?:_[a-z]+)+\b|^[a-z]+\b/g, (word) => {
+    if (word.startsWith('"')) return word;
+    const label = fields.find(({ key }) => key === word)?.label.replace(/ low$/, "");
+    const plain = word.replace(/_(hz|db|ms)$/, "").replaceAll("_", " ");
+    return label ?? plain[0].toUpperCase() + plain.slice(1);
+  });
 }
 
 /** Returns a mild default stage that is valid at any sample rate. */
@@ -92,6 +125,7 @@ export function newStage(type, sampleRate) {
   const upTo = (hz) => Math.min(hz, Math.round(0.4 * sampleRate));
   const settings = {
     highpass: { cutoff_hz: 80 },
+    adaptive: { max_cutoff_hz: upTo(500) },
     lowpass: { cutoff_hz: upTo(12000), order: 2 },
     bandpass: { cutoff_hz: [300, upTo(3400)], order: 2 },
     bandstop: { cutoff_hz: [200, 300], order: 2 },

@@ -1,6 +1,6 @@
 // The handles on the plot: one for each frequency of each stage, moved by pointer or keyboard.
 
-import { ECHO_MS } from "./api.js";
+import { ECHO_MS } from "./changes.js";
 import { byId, element, resize, setText, stageColour } from "./dom.js";
 import { fieldsOf } from "./fields.js";
 import { clamp, hertz, rounded, valueAt } from "./units.js";
@@ -14,6 +14,7 @@ class Handle {
   #moving = null; // The value being dragged, shown until the service confirms it.
   #dragOffset = null; // While dragging: the pointer's offset from the handle's centre.
   #confirmTimer;
+  #gesture = null; // One drag, or keys in quick succession, is one step to undo.
 
   constructor(actions) {
     this.actions = actions;
@@ -23,13 +24,12 @@ class Handle {
     this.root.setAttribute("role", "slider");
     this.root.addEventListener("focus", () => actions.select(this.target.index));
     this.root.addEventListener("keydown", (event) => this.#press(event));
-    this.root.addEventListener("pointerdown", (event) => this.#startDrag(event));
     this.root.addEventListener("pointermove", (event) => this.#drag(event));
     this.root.addEventListener("lostpointercapture", () => this.#endDrag());
   }
 
   get #hz() {
-    return this.#moving ?? this.target.field.read(this.target.stage);
+    return this.#moving ?? this.target.hz;
   }
 
   get #highestHz() {
@@ -42,7 +42,7 @@ class Handle {
     const { stage, index, field, response } = target;
     const hz = this.#hz;
     const gains = response.stages[index]?.gain_db;
-    const onCurve = gains ? valueAt(response.frequencies_hz, gains, field.read(stage)) : 0;
+    const onCurve = gains ? valueAt(response.frequencies_hz, gains, target.hz) : 0;
     const y = axes.gainY(stage.type === "notch" ? NOTCH_DB : onCurve);
     root.style.left = `${clamp(axes.x(hz), axes.left, axes.right)}px`;
     root.style.top = `${clamp(y, axes.top, axes.bottom)}px`;
@@ -58,8 +58,14 @@ class Handle {
     setText(this.caption, hertz(hz));
   }
 
-  #startDrag(event) {
-    if (event.button !== 0) return;
+  distanceTo({ clientX, clientY }) {
+    const { x, y, width, height } = this.root.getBoundingClientRect();
+    return Math.hypot(clientX - x - width / 2, clientY - y - height / 2);
+  }
+
+  startDrag(event) {
+    clearTimeout(this.#confirmTimer);
+    this.#gesture = {};
     this.#dragOffset = event.clientX - parseFloat(this.root.style.left);
     this.root.setPointerCapture(event.pointerId);
     this.root.focus({ preventScroll: true });
@@ -88,8 +94,8 @@ class Handle {
     clearTimeout(this.#confirmTimer);
     this.#moving = hz;
     this.show(this.target, this.axes);
-    const { stage, index, field } = this.target;
-    await this.actions.change(index, field, field.changes(hz, stage));
+    this.#gesture ??= {};
+    await this.actions.change(this.target.index, this.target.field, hz, this.#gesture);
     if (this.#moving === hz) this.#followServiceSoon();
   }
 
@@ -97,7 +103,7 @@ class Handle {
     clearTimeout(this.#confirmTimer);
     if (this.#dragOffset !== null) return;
     this.#confirmTimer = setTimeout(() => {
-      this.#moving = null;
+      this.#moving = this.#gesture = null;
       this.show(this.target, this.axes);
     }, ECHO_MS);
   }
@@ -107,16 +113,27 @@ export class Handles {
   #handles = [];
   #targets = [];
 
-  /** `actions` has `change(index, field, changes)` and `select(index)`. */
+  /** `actions` has `change(index, field, value, gesture)` and `select(index)`. */
   constructor(actions) {
     this.actions = actions;
+    // Handles overlap on a narrow screen, and the one on top need not be the one that was meant.
+    byId("handles").addEventListener("pointerdown", (event) => {
+      const nearer = (a, b) => (b.distanceTo(event) <= a.distanceTo(event) ? b : a);
+      if (event.button === 0) this.#handles.reduce(nearer).startDrag(event);
+    });
+    byId("handles").addEventListener("mousedown", (event) => event.preventDefault());
   }
 
   setStages(stages, response) {
     this.#targets = stages.flatMap((stage, index) =>
       fieldsOf(stage)
         .filter((field) => field.unit === "Hz")
-        .map((field) => ({ stage, index, field, response })),
+        .map((field) => {
+          const value = field.read(stage);
+          const hz = value === "auto" ? response.stages[index]?.cutoff_hz : value;
+          return { stage, index, field, response, hz };
+        })
+        .filter(({ hz }) => hz && stage.frequency_hz !== "auto"),
     );
   }
 

@@ -1,11 +1,12 @@
 // Connects the panel's parts. What the page shows always comes from the service's events, so a
 // change made here and one made elsewhere look the same.
 
-import { downloadConfig, findToken, followEvents, setEtag, setToken } from "./api.js";
+import { findToken, followEvents, setToken } from "./api.js";
+import { receive } from "./changes.js";
 import { byId } from "./dom.js";
 import { Handles } from "./handles.js";
 import { Plot } from "./plot.js";
-import { reportFailure, Stages } from "./stages.js";
+import { Stages } from "./stages.js";
 import { showLost, showStatus } from "./status.js";
 import { updateToolsForConfig, updateToolsForStatus } from "./tools.js";
 
@@ -13,18 +14,22 @@ const stages = new Stages((index) => plot.select(index));
 const handles = new Handles(stages);
 const plot = new Plot((axes) => handles.place(axes));
 
+function showConfig({ config, response }) {
+  stages.show(config.stages, response);
+  handles.setStages(config.stages, response);
+  plot.showResponse(response, config.stages);
+  updateToolsForConfig(config);
+}
+
 findToken();
 const reconnect = followEvents({
-  config({ config, etag, response }) {
-    setEtag(etag);
-    stages.show(config.stages, response);
-    handles.setStages(config.stages, response);
-    plot.showResponse(response);
-    updateToolsForConfig(config, etag);
+  config(event) {
+    receive(event, showConfig);
   },
   status(status) {
     showStatus(status);
     updateToolsForStatus(status);
+    plot.showMovingCutoffs(status.adaptive_cutoffs_hz);
     if (status.state !== "running") plot.showSpectra(null);
   },
   spectra(spectra) {
@@ -47,5 +52,3 @@ byId("sign-in").addEventListener("submit", (event) => {
   event.target.reset();
   reconnect();
 });
-
-byId("download").addEventListener("click", () => reportFailure(downloadConfig()));

@@ -84,6 +84,8 @@ export class Plot {
   #canvas = byId("plot").querySelector("canvas");
   #response = null;
   #spectra = null;
+  #adaptive = []; // The indexes of the enabled adaptive stages.
+  #movingHz = [];
   #selected = null;
   #drawPending = false;
 
@@ -97,9 +99,17 @@ export class Plot {
     this.#layOut();
   }
 
-  showResponse(response) {
+  showResponse(response, stages) {
     this.#response = response;
+    const moves = (index) => stages[index].type === "adaptive" && stages[index].enabled;
+    this.#adaptive = [...stages.keys()].filter(moves);
     this.#layOut();
+  }
+
+  /** Takes the current cutoff of each enabled adaptive stage. */
+  showMovingCutoffs(cutoffsHz) {
+    this.#movingHz = cutoffsHz;
+    this.#redraw();
   }
 
   showSpectra(spectra) {
@@ -154,6 +164,7 @@ export class Plot {
     context.lineJoin = "round";
     if (this.#response?.stages[this.#selected]) this.#drawSelected(context, colour);
     if (this.#spectra) this.#drawSpectra(context, colour);
+    if (this.#response) this.#drawMoving(context, colour);
     if (this.#response) this.#drawCurves(context, colour);
     context.restore();
   }
@@ -194,6 +205,27 @@ export class Plot {
     context.globalAlpha = 1;
     context.lineWidth = 1;
     context.stroke(line);
+  }
+
+  /** On a logarithmic axis, a raised cutoff only shifts the stage's curve to the right. */
+  #drawMoving(context, colour) {
+    const { axes } = this;
+    this.#movingHz.forEach((hz, position) => {
+      const index = this.#adaptive[position] ?? this.#adaptive.at(-1);
+      const resting = this.#response.stages[index];
+      if (!resting?.cutoff_hz || !(hz > 0)) return;
+      const line = this.#traceGain(resting);
+      context.save();
+      context.translate(axes.x(hz) - axes.x(resting.cutoff_hz), 0);
+      context.strokeStyle = colour(stageColour(index));
+      context.lineWidth = 2;
+      context.setLineDash(DASHES[1]);
+      context.stroke(line);
+      context.restore();
+      context.fillStyle = colour(stageColour(index));
+      context.fillRect(axes.x(hz), axes.top, 1, axes.height);
+      label(context, context.fillStyle, hertz(rounded(hz)), axes.x(hz) + 5, axes.top + 10, "left");
+    });
   }
 
   #drawCurves(context, colour) {

@@ -91,7 +91,8 @@ function showState(state, label, banner) {
   setText(byId("banner"), banner);
   byId("banner").hidden = !banner;
   const reachable = state !== "offline" && state !== "locked";
-  byId("chain").disabled = byId("download").disabled = byId("handles").inert = !reachable;
+  byId("chain").disabled = byId("file").disabled = byId("handles").inert = !reachable;
+  byId("choose-devices").disabled = !reachable;
   byId("sign-in").hidden = state !== "locked";
 }
 
@@ -102,19 +103,20 @@ function showFigures(status) {
     stream: rates.size ? `${[...rates].map(hertz).join(" → ")} ${layout}` : "–",
     latency: status.latency_ms === null ? "unknown" : `${status.latency_ms.toFixed(1)} ms`,
     drift: `${signed(status.drift_ppm ?? 0, 1)} ppm`,
+    moving: status.adaptive_cutoffs_hz.map((hz) => hertz(Math.round(hz))).join(", "),
     load: `${(100 * status.load).toFixed(1)}%`,
     dropouts: status.dropouts.toLocaleString("en"),
     clips: status.clips.toLocaleString("en"),
   };
   for (const [id, text] of Object.entries(figures)) setText(byId(id), text);
   byId("drift").parentElement.hidden = status.drift_ppm === null;
+  byId("moving").parentElement.hidden = !figures.moving;
   byId("dropouts").classList.toggle("raised", status.dropouts > 0);
   byId("clips").classList.toggle("raised", status.clips > 0);
   const outputs = [status.output === "none" ? null : status.output, status.virtual_mic];
   const output = outputs.filter(Boolean).join(" and ") || (status.output && "no output");
   const route = [status.input, output].filter(Boolean).join(" → ");
   setText(byId("devices"), status.recording ? `${route} · recording` : route);
-  byId("devices").title = route;
 }
 
 export function showStatus(status) {

@@ -1,7 +1,18 @@
-// The tools above the stages: Learn, the presets menu, their undo, and the monitor switch.
+// Everything that acts on the whole filter: Learn, presets, undo, devices, saving and the monitor.
 
-import { replaceConfig, request } from "./api.js";
+import { request } from "./api.js";
+import {
+  afterChanges,
+  change,
+  nextStep,
+  putConfig,
+  putDevices,
+  record,
+  steps,
+  takeStep,
+} from "./changes.js";
 import { byId, element, setText } from "./dom.js";
+import { attachMenu } from "./menu.js";
 import { reportFailure } from "./stages.js";
 import { hertz } from "./units.js";
 
@@ -9,19 +20,20 @@ const LEARN_S = 6;
 const LEARN_TIMEOUT_MS = 60_000;
 
 const progress = byId("result").querySelector("progress");
-let hasHighpass = false;
-let undoable = null; // The config before the last Learn or preset, and the ETag after it.
-let presets = null;
+let config = null;
+let status = null;
 let listening = false;
 
-function showResult(title, lines = [], undo = null) {
-  undoable = undo;
+function showResult(title, lines = []) {
   byId("result").hidden = false;
   setText(byId("result-title"), title);
   byId("result-lines").replaceChildren(...lines.map((line) => element("li", {}, line)));
   progress.hidden = !listening;
-  byId("result-actions").hidden = listening;
-  Object.assign(byId("undo"), { hidden: !undo, disabled: false });
+  byId("close").hidden = listening;
+}
+
+function closeResult() {
+  byId("result").hidden = !listening;
 }
 
 function summarize({ lowest_pitch_hz: pitch, hum_hz: hum }, changed) {
@@ -44,11 +56,12 @@ async function learn() {
     const options = { body: { seconds: LEARN_S }, signal: AbortSignal.timeout(LEARN_TIMEOUT_MS) };
     const response = await request("POST", "learn", options);
     const found = await response.json();
-    const changed = JSON.stringify(found.config) !== JSON.stringify(found.previous);
-    const undo = changed ? { config: found.previous, etag: response.headers.get("ETag") } : null;
-    // Without a voice, the reasons would explain a cutoff that was not applied.
-    const retry = ["To set the highpass, press Learn again and keep speaking until it ends."];
-    result = [summarize(found, changed), found.lowest_pitch_hz ? found.reasons : retry, undo];
+    const before = { config: found.previous, etag: found.previous_etag };
+    const after = { config: found.config, etag: response.headers.get("ETag") };
+    record({ name: "Learn", before, after });
+    const retry = "To set the highpass, press Learn again and keep speaking until it ends.";
+    const lines = found.lowest_pitch_hz ? found.notes : [...found.notes, retry];
+    result = [summarize(found, before.etag !== after.etag), lines];
   } catch (refusal) {
     result = ["Learn failed.", [refusal.message]];
   }
@@ -57,59 +70,124 @@ async function learn() {
   showResult(...result);
 }
 
-async function loadPresets() {
-  const loaded = await (await request("GET", "presets")).json();
-  if (presets) return;
-  presets = loaded;
-  for (const { name, summary, live } of presets) {
-    const text = live ? name : `${name} (files only)`;
-    const option = element("option", { value: name, title: summary, disabled: !live }, text);
-    byId("presets").append(option);
+async function presetMenu() {
+  const presets = await (await request("GET", "presets")).json();
+  return presets.map(({ name, summary, live, stages }) => {
+    const send = (now, etag) => putConfig({ ...now, stages }, etag);
+    const choose = () => reportFailure(change(`the preset ${name}`, send).then(closeResult));
+    return live ? { name, detail: summary, choose } : { name, detail: "For files only" };
+  });
+}
+
+async function deviceMenu() {
+  const found = await (await request("GET", "devices")).json();
+  const fallback = config.live.virtual_mic ? "None" : "The system's default";
+  const extra = {
+    input: [{ name: "The system's default", value: null }],
+    output: [{ name: fallback, value: null }],
+  };
+  if (!config.live.virtual_mic && !config.live.virtual_speaker) {
+    extra.output.push({ name: "None", value: "none" });
   }
+  const entry = (way, { name, value }) => {
+    const chosen = config.live[way] ?? null;
+    const send = () => putDevices({ [way]: value });
+    return {
+      name,
+      current: chosen === value || (chosen !== null && name === status[way]),
+      choose: () => reportFailure(change(`the ${way} device`, send)),
+    };
+  };
+  return Object.keys(found).flatMap((way) => [
+    way,
+    ...[...extra[way], ...found[way]].map((device) => entry(way, device)),
+  ]);
 }
 
-async function usePreset() {
-  const { name, summary, stages } = presets.find((each) => each.name === byId("presets").value);
-  byId("presets").value = "";
-  // Read it again: the latest event may not have the user's last change yet.
-  const response = await request("GET", "config");
-  const config = await response.json();
-  const changed = { ...config, stages, automation: [] };
-  const etag = await replaceConfig(changed, response.headers.get("ETag"));
-  if (!listening) showResult(`The preset ${name} is set.`, [summary], { config, etag });
+async function save() {
+  const { warnings } = await (await request("POST", "save")).json();
+  if (warnings.length) showResult("The config is saved.", warnings);
 }
 
-async function undo() {
-  await replaceConfig(undoable.config, undoable.etag);
-  showResult("The previous filter is restored.");
-  byId("close").focus();
+async function download() {
+  const link = element("a", { download: "streamfilt.toml" });
+  link.href = URL.createObjectURL(await (await request("GET", "config.toml")).blob());
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }
 
-function toggleMonitor() {
-  const removed = byId("monitor").getAttribute("aria-pressed") !== "true";
-  return request("PUT", "monitor", { body: { removed } });
+const setMonitor = (removed) => reportFailure(request("PUT", "monitor", { body: { removed } }));
+const removesSomething = () => config.stages.some((s) => s.enabled && s.type !== "gain");
+
+function showSteps() {
+  const [undo, redo] = [nextStep("undo"), nextStep("redo")];
+  byId("undo").disabled = !undo.possible;
+  byId("redo").hidden = !redo.possible;
+  const blocked = undo.step ? "No undo: the filter was changed elsewhere" : "Nothing to undo";
+  setText(byId("undo-note"), undo.possible ? `Last change: ${undo.step.name}` : blocked);
 }
 
-export function updateToolsForConfig(config, etag) {
-  hasHighpass = config.stages.some((stage) => stage.type === "highpass" && stage.enabled);
-  // Undo would also discard any change that was made since.
-  byId("undo").disabled = undoable?.etag !== etag;
-  if (!presets) loadPresets().catch(() => {}); // The next event tries again.
+function showSaving() {
+  const file = status.config_file?.split(/[\\/]/).at(-1);
+  const saved = file ? `Saved in ${file}` : "No changes";
+  setText(byId("saved"), status.unsaved ? "Unsaved changes" : saved);
+  byId("saved").classList.toggle("raised", status.unsaved);
+  byId("save").disabled = !(file && status.unsaved);
+  const advice = "Save needs a config file. Run: streamfilt save FILE";
+  setText(byId("save-note"), file ? "" : advice);
 }
 
-export function updateToolsForStatus(status) {
-  const missing = status.output === "none" ? "an output device" : !hasHighpass && "a highpass";
-  const monitor = byId("monitor");
-  monitor.setAttribute("aria-pressed", status.monitor_removed);
-  monitor.disabled = Boolean(missing) && !status.monitor_removed;
-  monitor.title = missing
-    ? `This needs ${missing}`
-    : "Play only what the highpass removes. Recordings and the virtual microphone do not change.";
+function showMonitor() {
+  let note = "";
+  if (status.monitor_removed) {
+    note = "You hear only what is removed. The meters, recordings and calls keep the filtered audio.";
+  } else if (status.output === "none") {
+    note = "To hear what is removed, choose an output under Devices.";
+  } else if (!removesSomething()) {
+    note = "Nothing is removed, so there is nothing to hear.";
+  }
+  byId("monitor").setAttribute("aria-pressed", status.monitor_removed);
+  byId("monitor").disabled = Boolean(note) && !status.monitor_removed;
+  setText(byId("monitor-note"), note);
+}
+
+export function updateToolsForConfig(newConfig) {
+  config = newConfig;
+  // Otherwise the output would be silent while the meters move.
+  if (status?.monitor_removed && !removesSomething()) setMonitor(false);
+}
+
+export function updateToolsForStatus(newStatus) {
+  status = newStatus;
+  if (!config) return;
+  showSaving();
+  showMonitor();
   byId("learn").disabled = status.state !== "running";
+  const auto = status.learning ? ["waiting for speech"] : status.learned;
+  const note = auto.length ? `Auto: ${auto.join("; ")}.` : "";
+  setText(byId("learn-note"), byId("learn").disabled ? "Learn needs a running input." : note);
 }
 
+attachMenu("presets", presetMenu);
+attachMenu("choose-devices", deviceMenu);
+steps.addEventListener("change", showSteps);
+steps.addEventListener("replace", closeResult);
+steps.addEventListener("restart", () =>
+  showResult("streamfilt was restarted, and its filter is not the one from before.", [
+    "Changes that were not saved are gone. Undo brings them back.",
+  ]),
+);
 byId("learn").addEventListener("click", learn);
-byId("presets").addEventListener("change", () => reportFailure(usePreset()));
-byId("undo").addEventListener("click", () => reportFailure(undo()));
-byId("close").addEventListener("click", () => (byId("result").hidden = true));
-byId("monitor").addEventListener("click", () => reportFailure(toggleMonitor()));
+byId("close").addEventListener("click", closeResult);
+byId("monitor").addEventListener("click", () => setMonitor(!status.monitor_removed));
+byId("save").addEventListener("click", () => reportFailure(afterChanges(save)));
+byId("download").addEventListener("click", () => reportFailure(afterChanges(download)));
+for (const id of ["undo", "redo"]) {
+  byId(id).addEventListener("click", () => reportFailure(takeStep(id)));
+}
+addEventListener("keydown", (event) => {
+  const shortcut = (event.ctrlKey || event.metaKey) && event.key.toLowerCase() === "z";
+  if (!shortcut || event.target.matches("input") || byId("chain").disabled) return;
+  event.preventDefault();
+  reportFailure(takeStep(event.shiftKey ? "redo" : "undo"));
+});
