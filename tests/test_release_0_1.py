@@ -689,6 +689,7 @@ def test_streamfilt_backend_chooses_the_back_end(monkeypatch):
 # Files and batches
 
 
+@pytest.mark.posix
 def test_process_file_filters_a_file_and_reports_on_it():
     done = []
     report = process_file("in.wav", Path("new/out.wav"), STAGE, progress=done.append)
@@ -727,6 +728,7 @@ def counts(summary):
     return fields(summary, "filtered skipped failed ignored")
 
 
+@pytest.mark.posix
 def test_process_batch_mirrors_a_folder_and_goes_on_after_a_failure():
     write_wav("card/day/a.wav")
     Path("card/empty.wav").touch()
@@ -764,6 +766,8 @@ def test_process_batch_replaces_files_only_when_told_to():
     assert_is_filtered("cut.wav")
 
 
+@pytest.mark.slow
+@pytest.mark.needs("distributed")
 def test_a_batch_runs_on_a_dask_scheduler():
     from distributed import LocalCluster
 
@@ -1071,6 +1075,7 @@ def test_process_warns_of_clipping_fails_or_attenuates():
     assert_close(read_wav("c.wav"), NOISE / abs(NOISE).max(), 1e-3)
 
 
+@pytest.mark.posix
 def test_process_runs_and_resumes_batches_and_works_in_place():
     write_wav("card/a.wav")
     run("process card -o out --cutoff 80 -j 1")
@@ -1144,6 +1149,7 @@ def test_check_validates_configs_and_schema_lists_their_keys():
     assert json.loads(run("schema").stdout)["properties"].keys() >= FULL_DATA.keys()
 
 
+@pytest.mark.posix
 def test_live_records_until_ctrl_c_and_keeps_a_generated_token():
     Path("take.wav").touch()
     stream = f"--rate {RATE} --channels 1 --block-size 256 --latency 20ms"
@@ -1160,6 +1166,7 @@ def test_live_records_until_ctrl_c_and_keeps_a_generated_token():
     assert_is_filtered_loop("take.wav", channels=1)
 
 
+@pytest.mark.posix
 def test_live_is_changed_by_set_reloaded_by_sighup_and_ended_by_sigterm(monkeypatch):
     monkeypatch.setenv("STREAMFILT_TOKEN", TOKEN)
     Path("a.toml").write_text(dump_toml(Config(stages=[STAGE, Gain(gain_db=-3)])))
