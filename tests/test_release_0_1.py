@@ -628,7 +628,7 @@ def test_a_processor_keeps_float32_counts_nans_and_refuses_misuse():
     assert processor.process(np.array([0, np.nan], np.float32)).dtype == np.float32
     assert processor.nonfinite_samples == 1
     with pytest.raises(BlockError):
-        processor.process(PCM[:, 0])
+        processor.process(PCM[:, 0].astype(np.int64))
     with pytest.raises(UsageError):
         processor.update(STAGE)
 
