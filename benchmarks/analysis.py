@@ -7,6 +7,8 @@ SoX and 2.5 GB of temporary space.
 
 import argparse
 import compileall
+import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -19,7 +21,7 @@ from paired import OURS, Table, in_turns
 from scipy import signal
 from speed_files import CHECKOUT, PEAK_KIB, STREAMFILT, timer
 
-from streamfilt import analyze
+import streamfilt
 
 sys.path.insert(0, str(CHECKOUT))
 from tests.analysis import signals
@@ -27,6 +29,9 @@ from tests.analysis.signals import CONDITIONS, NOT_SPEECH, RATE, hum, mix, voice
 
 SEEDS = range(1000, 1040)
 HUMS = [(50, [1]), (60, [1, 2, 3]), (49.9, [1, 3, 5, 7]), (60.1, [2, 4])]
+TAPE_HUMS = [(48.1, [1]), (51.3, [1, 2, 3]), (58.2, [1, 2, 4, 8]), (62.3, [2, 4])]
+
+analyze = functools.partial(streamfilt.analyze, events=False)
 
 
 def count(table: Table, work: str, passed: list[bool], detail: str = "") -> None:
@@ -46,16 +51,23 @@ def voices(table: Table, title: str, cases: list[tuple[np.ndarray, float]]) -> N
         cutoffs(table, f"Cutoff in range: {name}", changed)
     without_hum = [x for x, _ in cases if not analyze(x, RATE).hum_lines]
     table.row("No notch as recorded", "", "", f"{len(without_hum)} of {len(cases)}")
+    hums(table, "Hum", HUMS, without_hum)
+    hums(table, "Hum off speed", TAPE_HUMS, without_hum)
+
+
+def hums(
+    table: Table, title: str, kinds: list[tuple[float, list[int]]], recordings: list[np.ndarray]
+) -> None:
     exact, drops_db = [], []
-    for speech in without_hum:
+    for speech in recordings:
         seconds = len(speech) / RATE
-        for hz, harmonics in HUMS:
+        for hz, harmonics in kinds:
             findings = analyze(mix(speech, hum(hz, harmonics, seconds), -25), RATE)
             exact.append([round(x.frequency_hz / hz) for x in findings.hum_lines] == harmonics)
             drops_db += [
                 signals.line_drop_db(hum(hz, [k], seconds), findings.stages) for k in harmonics
             ]
-    count(table, "Hum at -25 dB: exactly its lines are found", exact)
+    count(table, f"{title} at -25 dB: exactly its lines are found", exact)
     detail = f"median {np.median(drops_db):.0f} dB" if drops_db else ""
     count(table, "A line falls by 25 dB", [drop >= 25 for drop in drops_db], detail)
 
@@ -124,9 +136,22 @@ def speed(table: Table, folder: Path, minutes: int, rounds: int) -> None:
     table.compare(work, in_turns(timers, rounds), {"SoX": 1})
 
 
+def survey(table: Table, folder: Path, rounds: int) -> None:
+    cores = sorted(os.sched_getaffinity(0))
+    table.section(f"`analyze --csv` on {len(cores)} cores")
+    (card := folder / "card").mkdir()
+    first, sheet = write_talk(card / "0.wav", 1), folder / "survey.csv"
+    for number in range(1, 40):
+        os.link(first, card / f"{number}.wav")
+    command = [STREAMFILT, "analyze", card, "--csv", sheet]
+    on_one_core = ["taskset", "-c", str(cores[0]), *command]
+    timers = {OURS: timer(command, sheet), "one core": timer(on_one_core, sheet)}
+    table.compare("40 stereo files of a minute", in_turns(timers, rounds))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    groups = ["accuracy", "speed"]
+    groups = ["accuracy", "speed", "survey"]
     parser.add_argument("--only", nargs="*", choices=groups, default=groups)
     parser.add_argument("--speech", nargs="+", metavar="FILE", help="recordings of one speaker")
     parser.add_argument("--other", nargs="+", metavar="FILE", help="music, nature and the like")
@@ -141,9 +166,11 @@ def main() -> int:
         )
     if options.other:
         other_sounds(table, "Your other recordings", [*map(signals.read, options.other)])
-    if "speed" in options.only:
-        with tempfile.TemporaryDirectory(prefix="streamfilt-bench-") as folder:
+    with tempfile.TemporaryDirectory(prefix="streamfilt-bench-") as folder:
+        if "speed" in options.only:
             speed(table, Path(folder), options.minutes, options.rounds)
+        if "survey" in options.only:
+            survey(table, Path(folder), options.rounds)
     if table.missed:
         print(f"\nMissed: {'; '.join(dict.fromkeys(table.missed))}")
     return bool(table.missed)

@@ -319,13 +319,17 @@ def _decide(channel: Sequence[_Measurement], seconds: float, rate: float) -> Fin
     cutoff_hz = round(CUTOFF_PER_PITCH * pitch_hz) if pitch_hz else min(SAFE_CUTOFF_HZ, rate / 8)
     if pitch_hz:
         hum = judge_hum(fits, _MIN_HUM_SHARE_IN_SPEECH, hum if hum and hum.off_speed else None)
-    obstacle = None if hum else _why_hum_is_unknown(channel, fits, content)
     dc = rumble = 0.0
     if weights := [one.frames for one in channel]:
         dc = float(np.average([one.mean for one in channel], weights=weights))
         below = np.average([one.power_below for one in channel], axis=0, weights=weights)
         top_hz = cutoff_hz if pitch_hz else math.inf
         rumble = float(np.interp(top_hz, _RUMBLE_EDGES_HZ, below))
+    obstacle = None
+    if not (fits or _is_silent(channel)):
+        obstacle = "there is too little sound"
+    elif fits and not hum and content != "music" and is_hidden(fits, rumble):
+        obstacle = "rumble would hide it"
     return Findings(
         seconds=round(seconds, 3),
         dc=round(dc, 6) + 0.0,
@@ -355,14 +359,6 @@ def _hum_reason(hum: Hum | None) -> str:
     error = hum.frequency_hz / hum.mains_hz - 1
     speed = f", {abs(error):.1%} {'fast' if error > 0 else 'slow'}" * hum.off_speed
     return f"{hum.mains_hz} Hz mains hum is present{speed}"
-
-
-def _why_hum_is_unknown(
-    channel: Sequence[_Measurement], fits: Sequence[HumFit], content: Content
-) -> str | None:
-    if not fits:
-        return None if _is_silent(channel) else "there is too little sound"
-    return "rumble would hide it" if content != "music" and is_hidden(fits) else None
 
 
 def _is_silent(channel: Sequence[_Measurement]) -> bool:

@@ -295,7 +295,7 @@ def judge_hum(fits: Sequence[HumFit], min_share: float, off_speed: Hum | None) -
     return max(filter(None, [*candidates, off_speed]), key=lambda hum: hum.strength, default=None)
 
 
-def is_hidden(fits: Sequence[HumFit]) -> bool:
+def is_hidden(fits: Sequence[HumFit], rumble_power: float) -> bool:
     """Return whether rumble that outlasts the pauses could hide hum at a level that matters."""
     nominal = [fit for fit in fits if not fit.off_speed]
     around_mains = max(
@@ -304,7 +304,7 @@ def is_hidden(fits: Sequence[HumFit]) -> bool:
     )
     above = quantile(np.array([fit.background[-1] for fit in nominal]), 0.3)
     limit = max(_programme_power(fits) * 10 ** (-_HIDING_DB / 10), 4 * above, _MIN_POWER)
-    return bool(around_mains > limit)
+    return bool(min(around_mains, rumble_power) > limit)
 
 
 def _programme_power(fits: Sequence[HumFit]) -> float:

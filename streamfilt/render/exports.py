@@ -44,15 +44,15 @@ def sox(overview: Overview) -> str:
 
 
 def _with_headroom(sos: Floats, overview: Overview) -> Floats:
-    """Rescale so that the gain between sections is at most -6 dB: SoX clips after each effect.
+    """Rescale so that the peak gain between sections is from -12 to -6 dB.
 
-    Gain moves towards the last section in powers of two, which adds no rounding error.
+    SoX clips and rounds after each effect. Gain moves in powers of two, which adds no error.
     """
     frequencies_hz = overview.frequencies_hz(lowest_hz=overview.sample_rate * 1e-7)
     partial, scaled, bits_down = np.ones(len(frequencies_hz)), sos.copy(), 0
     for section in scaled[:-1]:
         partial *= np.abs(response(section, frequencies_hz, overview.sample_rate))
-        bits = max(0, math.ceil(math.log2(max(partial.max(), 0.1)) + 0.99))
+        bits = math.ceil(math.log2(partial.max() or 1) + 0.99)
         section[:3] *= 2.0 ** (bits_down - bits)
         bits_down = bits
     scaled[-1, :3] *= 2.0**bits_down

@@ -47,10 +47,11 @@ def test_a_slow_low_speaker_counts_by_time_and_not_by_syllables():
     assert_suits(analyze(talk, RATE), lowest_hz)
 
 
+@pytest.mark.slow
 def test_a_low_voice_is_found_in_the_last_tenth_of_a_recording_that_is_only_sampled():
     low, lowest_hz = voice(90)
     talk = signals.conversation(voice(200, 20)[0], np.tile(low, 20), turns=1)
-    findings = analyze(talk.astype(np.float32), RATE)
+    findings = analyze(talk.astype(np.float32), RATE, events=False)
     assert findings.seconds == 2400
     assert_suits(findings, lowest_hz)
 

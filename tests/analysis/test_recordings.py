@@ -34,7 +34,7 @@ def test_a_real_voice_agrees_with_praat_also_under_rumble_and_hum(name, hum_hz):
         )
 
 
-@pytest.mark.parametrize("seconds", [12, 400])
+@pytest.mark.parametrize("seconds", [12, pytest.param(400, marks=pytest.mark.slow)])
 def test_each_line_of_real_mains_falls_by_25_db(seconds):
     mains = read("speech/mains-50.wav")[RATE:][: seconds * RATE]
     # The recording is nearly a pure tone. Its square has the same drift, at 100 Hz.

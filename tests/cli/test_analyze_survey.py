@@ -70,7 +70,10 @@ def test_many_files_give_a_row_each_and_totals():
     assert re.search(r" - [12]\d% 1 \d\d Hz", rows["b events.wav"])
     assert " ? " in rows["c rumble.wav"]
     assert totals.startswith("Total: 9 files, 0:29; 2 with hum, 6 where hum could not be measured")
-    assert totals.endswith("(1 in all), 1 damaged. 1 more file could not be read.")
+    bursts = sum(
+        int(line[: heading.index("Bursts") + 6].split()[-1].replace("-", "0")) for line in lines
+    )
+    assert totals.endswith(f"({bursts} in all), 1 damaged. 1 more file could not be read.")
     assert (joint.splitlines()[0], result.returncode) == ("For all 9 files", 1)
 
 

@@ -128,6 +128,7 @@ def test_an_unstable_b_and_a_come_with_a_warning(design):
     assert messages.startswith("warning: stage 1: this filter is unstable as b and a")
 
 
+@pytest.mark.slow
 def test_plot_writes_png_or_svg_and_leaves_the_export_alone_on_standard_output(design, tmp_path):
     code, output, _ = design("--cutoff 80 --rate 44.1kHz --plot new/a.PNG --format json")
     assert (code, json.loads(output)["sample_rate"]) == (0, 44_100)
@@ -153,6 +154,7 @@ def test_settings_that_an_export_omits_get_a_warning(design, tmp_path):
     ("line", "message"),
     [
         ("", "no filter is given"),
+        ("--cutoff auto", "streamfilt analyze FILE --write-config CONFIG"),
         ("--cutoff 80 --rate 0", "--rate is"),
         ("--cutoff 80 --rate nan", "--rate is"),
         ("--config chain.toml --rate 150", "chain.toml: stage 1: cutoff_hz is 80"),

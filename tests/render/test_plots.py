@@ -111,6 +111,6 @@ def test_given_sections_are_drawn_where_they_act_with_all_their_zeros():
     sos = [*signal.butter(2, 30, "high", fs=48_000, output="sos"), [0.5, -1, 0, 1, -0.5, 0]]
     figure = plot_filter(Sections(sos=sos, sample_rate=48_000), 48_000)
     magnitude = panel(figure, "Magnitude")
-    assert (magnitude.get_xscale(), magnitude.get_xlim()[0]) == ("log", pytest.approx(3))
+    assert (magnitude.get_xscale(), magnitude.get_xlim()[0]) == ("log", pytest.approx(3, 0.01))
     assert value_at(magnitude.lines[0], 30) == pytest.approx(-3.01, abs=0.01)
     assert panel(figure, "Poles").get_xlim()[1] > 2

@@ -13,7 +13,7 @@ from streamfilt.analysis.spectrum import Spectrum, peaks_over_time
 from streamfilt.batch.listing import Listing
 from streamfilt.cli.analyze import text
 from streamfilt.cli.analyze.spreadsheet import as_csv
-from streamfilt.cli.analyze.survey import Result, survey
+from streamfilt.cli.analyze.survey import Result, analyze_all
 from streamfilt.cli.messages import error, print_data, printable, say, warn
 from streamfilt.cli.pictures import check_picture, save_bytes, save_picture
 from streamfilt.config import Config, dump_toml
@@ -109,7 +109,7 @@ def command(
         found[result.source] = result.findings
 
     spectrum = None if plot is None else Spectrum()
-    survey(listing, show, spectrum)
+    analyze_all(listing, show, spectrum)
     if not results:
         raise FileError(f"no audio files were found in {', '.join(inputs)}")
     failed = sum(result.findings is None for result in results)

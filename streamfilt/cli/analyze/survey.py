@@ -37,7 +37,9 @@ class Result(NamedTuple):
         return data
 
 
-def survey(listing: Listing, show: Callable[[Result], None], spectrum: Spectrum | None) -> None:
+def analyze_all(
+    listing: Listing, show: Callable[[Result], None], spectrum: Spectrum | None
+) -> None:
     """Call `show` with each file's result, and add the file to `spectrum` if there is one."""
     waiting: dict[int, tuple[Result, Spectrum | None]] = {}
     shown = done_bytes = 0
