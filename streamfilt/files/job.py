@@ -304,8 +304,8 @@ class FileJob(NamedTuple):
         staged_removed = removed.complete(keep_times=self.keep_times) if removed else None
         if self.policy.in_place and self.before_replace and not self.dry_run:
             self.before_replace(self, report)
-        keep_removed_as = removed.name_for_earlier() if removed else None
-        if kept := output.name_for_earlier():
+        keep_removed_as = removed.name_for_earlier(report.source) if removed else None
+        if kept := output.name_for_earlier(report.source):
             verb = "would be" if self.dry_run else "is"
             warning = f"the earlier output came from another recording, and {verb} kept as {kept}"
             report = report._replace(kept=kept, warnings=(*report.warnings, warning))
@@ -358,6 +358,8 @@ class _OpenJob:
             frames, levels, gain_db = self._filter(passes, destination, output.is_undecided)
         if self._metadata:
             self._metadata.warn(warnings, job.config, frames[0], job.loop)
+        if not any(frames):
+            warnings.warn("holds no audio: its length is 0 frames")
         output.check_source(source_name, warnings)  # Some damage and some losses show only now.
         if removed:
             self._write_removed(passes, removed, outputs)
@@ -451,7 +453,7 @@ class _OpenJob:
 
     def _gain_db(self, passes: Passes, writers: list[Writer], destination: Destination) -> float:
         """The gain is applied from its value in dB, so that the reported config repeats it."""
-        given_db, gain = getattr(self._config.output, "gain_db", None) or 0.0, self._job.gain or 1.0
+        given_db, gain = self._config.output.gain_db or 0.0, self._job.gain or 1.0
         if self._attenuates:
             gain = passes.gain_that_fits(writers, destination.scratch_folder)
         if (gain_db := 20 * math.log10(gain)) >= given_db:
@@ -552,7 +554,7 @@ def resolved_config(config: Config, gain_db: float = 0.0) -> Config:
     if config.jobs or config.live != _NO_LIVE:
         changes |= {"jobs": (), "live": _NO_LIVE}
     if config.output.on_clip.startswith("attenuate"):
-        update = {"on_clip": "warn", "clip_in_place": False}
+        update = {"on_clip": "warn", "clip_in_place": False, "gain_db": gain_db or None}
         changes["output"] = config.output.model_copy(update=update)
     return config.model_copy(update=changes) if changes else config
 

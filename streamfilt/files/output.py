@@ -178,7 +178,7 @@ class OutputFile:
                 os.utime(self._staged.path, ns=(mtime_ns, mtime_ns))
         return self._staged.path
 
-    def name_for_earlier(self) -> str | None:
+    def name_for_earlier(self, source: str) -> str | None:
         """Return the name under which the file in the way must be kept, or None if it may go."""
         if not self._replaces or not os.path.exists(self._path):
             return None
@@ -189,8 +189,9 @@ class OutputFile:
             return None
         else:
             raise self._guard.refusal(self._path)
-        stem, suffix = os.path.splitext(self._path)
-        names = (f"{stem}.{number}{suffix}" for number in count(1))
+        # A number is not free if a source has it, since that one's output will.
+        numbers = (n for n in count(1) if not os.path.lexists(_numbered(source, n)))
+        names = (_numbered(self._path, number) for number in numbers)
         # Two cards that take turns would otherwise add a copy each time.
         return next(n for n in names if not os.path.lexists(n) or _is_copy(n, self._path))
 
@@ -270,6 +271,11 @@ def _path_status(path: str) -> os.stat_result | None:
         kind = "folder" if stat.S_ISDIR(status.st_mode) else "disk"
         raise FileError(f"the output {path} is a {kind}; name a file")
     return status
+
+
+def _numbered(path: str, number: int) -> str:
+    stem, suffix = os.path.splitext(path)
+    return f"{stem}.{number}{suffix}"
 
 
 def _is_copy(path: str, original: str) -> bool:

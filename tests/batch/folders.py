@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import struct
 import subprocess
 import zlib
@@ -15,6 +16,9 @@ from scipy import signal
 from streamfilt.batch.pipeline import run_pipeline
 from streamfilt.files.staging import is_leftover
 from tests.support import COMMAND
+
+TO_OUT = {"from": "in", "to": "out"}
+IN_PLACE = {"from": "in", "in_place": True}
 
 
 def record(*paths, rate=48000, subtype="PCM_16", frames=2000):
@@ -80,7 +84,8 @@ def write_pipeline(*jobs, cutoff_hz=80, path="pipeline.json"):
 def written_by(path="pipeline.json", **options):
     """Run a pipeline that must not fail, and return the reason for each output that it wrote."""
     reports = []
-    assert run_pipeline(path, on_report=reports.append, **options).failures == []
+    failures = run_pipeline(path, on_report=reports.append, **options).failures
+    assert not failures, [report.error for report in failures]
     return {report.target: report.reason for report in reports if not report.skipped}
 
 
@@ -93,3 +98,49 @@ def running(*arguments, **options):
             yield child
         finally:
             child.kill()
+
+
+def first_run(job, files=("in/a.wav", "in/b.wav")):
+    record(*files)
+    write_pipeline(job)
+    assert len(written_by()) == len(files)
+
+
+def edit_keeping_times(path):
+    status = os.stat(path)
+    with open(path, "r+b") as file:
+        file.seek(status.st_size // 8 * 2)
+        file.write(b"\x11\x11")
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+
+def replace_keeping_times(path):
+    """Another take of the same length, from a recorder that has no clock."""
+    record("other.wav")
+    shutil.copystat(path, "other.wav")
+    os.replace("other.wav", path)
+
+
+def add_a_tag(path):
+    data = Path(path).read_bytes() + b"LIST\x10\0\0\0INFOINAM\4\0\0\0Owl\0"
+    Path(path).write_bytes(data[:4] + struct.pack("<I", len(data) - 8) + data[8:])
+
+
+def new_take(path, seed, frames=2000):
+    """Write another recording under a name, and return its samples."""
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, np.random.default_rng(seed).uniform(-0.2, 0.3, frames), 48000, "PCM_16")
+    return samples(path)
+
+
+def append_audio(path, frames=700):
+    """Go on recording, as a logger does."""
+    with soundfile.SoundFile(path, "r+") as file:
+        file.seek(0, soundfile.SEEK_END)
+        file.write(np.random.default_rng(file.frames).uniform(-0.2, 0.3, frames))
+
+
+def reports_of(path="pipeline.json", **options):
+    reports = []
+    run_pipeline(path, on_report=reports.append, **options)
+    return reports

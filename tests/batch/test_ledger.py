@@ -1,9 +1,10 @@
 """The ledger: a rerun does only what changed, and no file is filtered twice or wrongly replaced."""
 
+import errno
+import io
 import os
 import shutil
 import sqlite3
-import struct
 import subprocess
 import sys
 from contextlib import closing
@@ -17,10 +18,17 @@ from streamfilt import FileError, Highpass, UsageError, process_batch
 from streamfilt.batch.pipeline import run_pipeline
 from streamfilt.files.job import FileJob
 from tests.batch.folders import (
+    IN_PLACE,
+    TO_OUT,
+    add_a_tag,
     assert_filtered,
     contents,
+    edit_keeping_times,
+    first_run,
     names,
     record,
+    replace_keeping_times,
+    reports_of,
     samples,
     versions,
     write_pipeline,
@@ -29,29 +37,6 @@ from tests.batch.folders import (
 from tests.support import streamfilt
 
 HERE = Path(__file__).parent
-TO_OUT = {"from": "in", "to": "out"}
-IN_PLACE = {"from": "in", "in_place": True}
-
-
-def first_run(job, files=("in/a.wav", "in/b.wav")):
-    record(*files)
-    write_pipeline(job)
-    assert len(written_by()) == len(files)
-
-
-def edit_keeping_times(path):
-    status = os.stat(path)
-    with open(path, "r+b") as file:
-        file.seek(status.st_size // 8 * 2)
-        file.write(b"\x11\x11")
-    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
-
-
-def replace_keeping_times(path):
-    """Another take of the same length, from a recorder that has no clock."""
-    record("other.wav")
-    shutil.copystat(path, "other.wav")
-    os.replace("other.wav", path)
 
 
 @pytest.mark.parametrize(
@@ -150,11 +135,6 @@ def test_a_copied_folder_is_up_to_date_with_or_without_its_times(copy):
     shutil.copytree("here", "far/away", copy_function=copy)
     assert written_by("far/away/pipeline.json") == {}
     assert contents("far/away/out") == contents("here/out")
-
-
-def add_a_tag(path):
-    data = Path(path).read_bytes() + b"LIST\x10\0\0\0INFOINAM\4\0\0\0Owl\0"
-    Path(path).write_bytes(data[:4] + struct.pack("<I", len(data) - 8) + data[8:])
 
 
 def swap_names():
@@ -259,7 +239,8 @@ def killed_copies():
     return folders
 
 
-@pytest.mark.parametrize("keep_times", [False, True])
+@pytest.mark.posix
+@pytest.mark.parametrize("keep_times", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_wherever_kill_9_strikes_a_file_in_place_is_filtered_exactly_once(keep_times):
     record("template/in/a.wav", "template/in/b.wav")
     write_pipeline(IN_PLACE | {"keep_times": keep_times}, path="template/pipeline.json")
@@ -273,7 +254,8 @@ def test_wherever_kill_9_strikes_a_file_in_place_is_filtered_exactly_once(keep_t
     assert remaining == {0, 1, 2}
 
 
-@pytest.mark.parametrize("keep_times", [False, True])
+@pytest.mark.posix
+@pytest.mark.parametrize("keep_times", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_wherever_kill_9_strikes_the_next_run_owns_and_finishes_the_outputs(keep_times):
     job = TO_OUT | {"keep_times": keep_times}
     record("template/in/old.wav")
@@ -351,11 +333,64 @@ def test_a_newer_ledger_or_another_database_is_refused(pragma, message):
         run_pipeline("pipeline.json")
 
 
-def test_a_ledger_of_format_version_1_is_still_understood():
-    """The folder `version1` is a frozen run. Never regenerate it."""
-    shutil.copytree(HERE / "version1", "project")
+@pytest.mark.parametrize("folder", ["version1", "version2"])
+def test_a_ledger_of_each_format_version_is_still_understood(folder):
+    """Each folder is a frozen run. Never regenerate it."""
+    shutil.copytree(HERE / folder, "project")
     for name in names("project"):
         os.utime(f"project/{name}", (1_700_000_000, 1_700_000_000))  # Git keeps no times.
-    reports, warnings = [], []
-    run_pipeline("project/pipeline.toml", on_report=reports.append, on_warning=warnings.append)
-    assert ([report.reason for report in reports], warnings) == (["up to date"] * 7, [])
+    for _ in range(2):
+        reports, warnings = [], []
+        run_pipeline("project/pipeline.toml", on_report=reports.append, on_warning=warnings.append)
+        assert ([report.reason for report in reports], warnings) == (["up to date"] * 7, [])
+    assert {report.version for report in reports} == {f"0.{folder[-1]}.0"}
+    (field,) = (report for report in reports if report.source.endswith("a.wav"))
+    assert field.config.stages == (Highpass(cutoff_hz=80),)
+
+
+@pytest.mark.posix
+def test_a_first_run_on_a_full_disk_leaves_no_damaged_ledger(monkeypatch):
+    class EightKilobytesFree(io.FileIO):
+        def write(self, data):
+            if self.tell() >= 8192:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            return super().write(data[: 8192 - self.tell()])
+
+    record("in/a.wav")
+    write_pipeline(TO_OUT)
+    with monkeypatch.context() as patch:
+        patch.setattr("streamfilt.files.staging.FileIO", EightKilobytesFree)
+        with pytest.raises(FileError, match=r"cannot use the ledger .* No space left"):
+            run_pipeline("pipeline.json")
+    assert written_by() == {"out/a.wav": "new"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc/locks")
+def test_the_ledger_takes_one_lock_and_never_changes_it_as_smb_requires():
+    """SQLite's usual locks begin at byte 2**30, and turn a read lock into a write lock."""
+
+    def note_locks(_report):
+        lines = (line.split() for line in Path("/proc/locks").read_text().splitlines())
+        inode = os.stat("pipeline.ledger").st_ino
+        locks.extend((f[3], int(f[6]) - 2**30) for f in lines if f[5].endswith(f":{inode}"))
+
+    locks = []
+    record("in/a.wav")
+    write_pipeline(TO_OUT)
+    run_pipeline("pipeline.json", on_report=note_locks)
+    assert locks == [("WRITE", 2)]
+
+
+@pytest.mark.parametrize("job", [TO_OUT | {"format": "flac"}, IN_PLACE])
+def test_a_file_with_no_audio_says_so_and_does_not_fail_every_rerun(job):
+    record("in/stopped.wav", frames=0)
+    Path("in/empty.wav").touch()
+    write_pipeline(job)
+    first = {Path(report.source).name: report for report in reports_of()}
+    assert first["empty.wav"].error.endswith("is empty")
+    assert "holds no audio" in first["stopped.wav"].warnings[0]
+    again = {Path(report.source).name: report for report in reports_of()}
+    assert [report.error for report in again.values()] == [None, None]
+    assert again["empty.wav"].warnings == ("skipped, since it is empty",)
+    record("in/stopped.wav", "in/empty.wav")
+    assert len(written_by()) == 2

@@ -12,9 +12,16 @@ import pytest
 from streamfilt.batch import watch
 from streamfilt.batch.runner import Runner
 from streamfilt.files.staging import WritePolicy
-from tests.batch.folders import assert_filtered, names, record, samples, write_pipeline, written_by
-
-TO_OUT = {"from": "in", "to": "out"}
+from tests.batch.folders import (
+    IN_PLACE,
+    TO_OUT,
+    assert_filtered,
+    names,
+    record,
+    samples,
+    write_pipeline,
+    written_by,
+)
 
 
 class Finished(Exception):
@@ -81,17 +88,68 @@ def test_nothing_runs_while_nothing_changes(watching, monkeypatch):
     watching(script)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="uses file leases")
-def test_a_file_is_not_replaced_while_a_stalled_writer_has_it_open(watching):
+@pytest.mark.skipif(sys.platform == "darwin", reason="macOS cannot tell")
+@pytest.mark.parametrize("job", [IN_PLACE, TO_OUT])
+def test_a_file_waits_while_a_stalled_writer_has_it_open_and_that_is_said(watching, job):
     def script(seen):
         record("in/a.wav")
         with open("in/a.wav", "ab"):
             yield 30
             assert seen.reports == []
+            assert ["is open for writing" in text for text in seen.warnings] == [True]
         yield 9
         assert len(seen.reports) == 1
 
-    write_pipeline({"from": "in", "in_place": True})
+    write_pipeline(job)
+    watching(script)
+
+
+@pytest.mark.parametrize("goes_on", [True, False])
+def test_part_of_a_stalled_copy_is_not_published_unless_it_stays_so(watching, monkeypatch, goes_on):
+    def script(seen):
+        monkeypatch.setattr("streamfilt.files.output.age_s", lambda _: seen.now)
+        record("whole.wav")
+        Path("in/a.wav").write_bytes(Path("whole.wav").read_bytes()[:1044])
+        yield 200
+        assert names("out") == []
+        assert ["in case it is still being copied" in r.error for r in seen.reports] == [True]
+        if goes_on:
+            shutil.copy("whole.wav", "in/a.wav")
+        yield 9 if goes_on else 300
+        assert_filtered("out/a.wav", samples("whole.wav")[: None if goes_on else 500])
+
+    write_pipeline(TO_OUT)
+    watching(script)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses file leases")
+def test_a_share_that_refuses_every_lease_does_not_make_a_file_wait_for_ever(watching, monkeypatch):
+    def script(seen):
+        yield 9
+        assert [report.error for report in seen.reports] == [None]
+
+    monkeypatch.setattr("streamfilt.files.status._try_lease", lambda _: False)
+    monkeypatch.setattr("streamfilt.files.output.SETTLE_S", 0)
+    record("in/a.wav")
+    write_pipeline(IN_PLACE)
+    watching(script)
+
+
+@pytest.mark.posix
+def test_outputs_stay_ours_when_the_project_is_renamed_under_the_watcher(watching):
+    def script(seen):
+        yield 9
+        os.rename("../project", "../renamed")
+        record("in/b.wav")
+        yield 9
+        write_pipeline(TO_OUT, cutoff_hz=200)
+        yield 3
+        assert ([report.error for report in seen.reports], seen.warnings) == ([None] * 4, [])
+        assert_filtered("out/a.wav", samples("in/a.wav"), 200)
+
+    record("project/in/a.wav")
+    os.chdir("project")
+    write_pipeline(TO_OUT)
     watching(script)
 
 

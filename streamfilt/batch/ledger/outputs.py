@@ -129,6 +129,9 @@ class OutputLedger(Ledger):
             if not state.startswith(f"{new.size}:{guard.written_mtime_ns}:"):
                 state = ""  # The next run reads the file.
             self._save(key, new._replace(state=state, result=self._database.result_of(report)))
+            if report.kept:  # Another source may come to need that name.
+                kept = guard.earlier._replace(source_lineage="", state="", lineage=_new_lineage())
+                self._save(self._key(report.kept), kept)
         elif guard.is_foreign:
             return  # An earlier run's claim is still in doubt.
         self._database.execute("DELETE FROM claims WHERE target = ?", key)
@@ -226,7 +229,8 @@ class OutputLedger(Ledger):
         recordings = None if task.copy else self._recordings
         groups = recordings.neighbours(task.source) if recordings else ()
         is_current = row.context == version1.context(earlier, groups)
-        is_current &= not self._load(source_key).result  # Or an earlier job has written it since.
+        source = self._load(source_key)
+        is_current &= not source.result  # Or an earlier job has written it since.
         record = Record(
             row.settings,
             self._context(task) if is_current else "changed",
@@ -239,9 +243,12 @@ class OutputLedger(Ledger):
             size=size_in(row.stamp or ""),
             lineage=version1.LINEAGE,
         )
-        if version1.was_copied_without_times(row, task.source, state):
+        if version1.looks_copied(row.stamp, state) and (
+            source.lineage == version1.COPIED or version1.source_looks_copied(row, task.source)
+        ):
             # It is probably ours. With its source unknown, it is kept if the new output differs.
-            return record._replace(source_state="", state=state, digest=file_digest(task.target))
+            record = record._replace(source_state="", lineage=version1.COPIED)
+            return record._replace(state=state, digest=file_digest(task.target))
         record = self._with_source_state(task.source, record)
         if self._database.is_dry_run or not is_current or self._change(task, record):
             return record
@@ -276,7 +283,7 @@ class OutputLedger(Ledger):
             source_state,
             source_sample,
             source_lineage=source.lineage if source.state == source_state else "",
-            lineage=earlier.lineage if goes_on else os.urandom(8).hex(),
+            lineage=earlier.lineage if goes_on else _new_lineage(),
         )
         guard = _OutputGuard(step, earlier, new, source)
         guard.is_foreign = bool(state) and not _is_ours(earlier, state)
@@ -341,31 +348,34 @@ class _OutputGuard(Guard):
         self.new = new
         self.is_foreign = False
         self.written_mtime_ns = 0
-        self._earlier = earlier
+        self.earlier = earlier
         self._source_record = source
         self._is_copy = step.task.copy
         self._source = self._target = ""
         self._readers: list[HashingReader] = []
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_readers": []}  # They hold the open source.
+
     def begin(self, source: str, target: str) -> None:
         self._source, self._target = source, target
 
     def watch(self, sources: list[Source]) -> list[Source]:
-        earlier = chain(self._earlier.source_audio.split(), repeat(""))
+        earlier = chain(self.earlier.source_audio.split(), repeat(""))
         self._readers = list(map(HashingReader, sources, earlier))
         return [s._replace(samples=r) for s, r in zip(sources, self._readers, strict=True)]
 
     def owns(self, path: str) -> bool:
         if path != self._target:
-            return file_digest(path) == self._earlier.removed_digest
-        earlier, state = self._earlier, quick_state(path)
+            return file_digest(path) == self.earlier.removed_digest
+        earlier, state = self.earlier, quick_state(path)
         # A Dask worker's machine may number the inodes differently.
         return _is_ours(earlier, state) or (
             size_in(state) == earlier.size and file_digest(path) == earlier.digest
         )
 
     def must_keep(self) -> bool:
-        earlier = self._earlier
+        earlier = self.earlier
         if not os.path.getsize(self._target) or quick_state(self._source) == earlier.source_state:
             return False
         if self._is_copy:
@@ -384,7 +394,7 @@ class _OutputGuard(Guard):
             source_audio=" ".join(filter(None, (reader.fingerprint for reader in self._readers))),
             size=status.st_size,
             digest=file_digest(staged),
-            removed_digest=file_digest(removed) if removed else self._earlier.removed_digest,
+            removed_digest=file_digest(removed) if removed else self.earlier.removed_digest,
         )
 
     def refusal(self, path: str) -> FileError:
@@ -400,6 +410,10 @@ class _OutputGuard(Guard):
             lineage = source.lineage if found == source.digest else ""
             self.new = self.new._replace(source_digest=found, source_lineage=lineage)
         return self.new
+
+
+def _new_lineage() -> str:
+    return os.urandom(8).hex()
 
 
 def _is_ours(record: Record, state: str) -> bool:

@@ -16,6 +16,7 @@ from streamfilt.files.report import Report
 from streamfilt.files.status import same_bytes, state_of
 
 LINEAGE = "version 1"
+COPIED = "version 1, copied"  # The lineage of an output that lost its time before the upgrade.
 _RELEASE = "0.1.0"  # The only one that wrote this format.
 
 _SECOND_NS = 10**9
@@ -87,13 +88,14 @@ def is_same_source(known: str, state: str) -> bool:
     return is_same(known, state) and (inode != new_inode or changed == new_changed)
 
 
-def was_copied_without_times(row: Row, source: str, state: str) -> bool:
-    """Whether an output and its source both have new times, and otherwise look unchanged."""
-    pairs = (row.stamp or "", state), (row.source_stamp, state_of(source))
-    return (
-        all(a and b and size_in(a) == size_in(b) and not is_same(a, b) for a, b in pairs)
-        and sample_digest(source) == row.source_sample
-    )
+def looks_copied(stamp: str | None, state: str) -> bool:
+    """Whether a file has its old size and a new time, as after `cp -r`."""
+    return bool(stamp and state and size_in(stamp) == size_in(state) and not is_same(stamp, state))
+
+
+def source_looks_copied(row: Row, source: str) -> bool:
+    is_copy = looks_copied(row.source_stamp, state_of(source))
+    return is_copy and sample_digest(source) == row.source_sample
 
 
 def status_fingerprint(path: str, keep_times: bool) -> str:
