@@ -21,8 +21,9 @@ def process_array(
     """Filter a whole array with any config.
 
     The config's stages, automation, `start` and `zero_phase` apply. The last axis that is not time
-    holds the channels, and any further axes hold separate recordings. "auto" makes one choice for
-    each recording.
+    holds the channels, and any further axes hold separate recordings. The channels of a recording
+    share one choice for "auto" and one moving cutoff, unless the config has `per_channel`. The
+    output is aligned with the input, whatever an adaptive stage's look-ahead.
 
     Parameters
     ----------
@@ -44,7 +45,7 @@ def process_array(
     Raises
     ------
     ConfigError
-        If a stage cannot be designed, or the config has both automation and `zero_phase`.
+        If a stage cannot be designed, or `zero_phase` comes with automation or an adaptive stage.
     BlockError
         If `x` does not hold floats, or has no such axis.
 

@@ -93,8 +93,8 @@ def _rows(sections: Iterable[Any]) -> list[list[Any]]:
     """Return a row of the tables for each section. Its coefficients are floats, or arrays."""
     rows, x = [], 1.0
     for b0, b1, b2, _, a1, a2 in sections:
-        u = (b0 + b2 + b1) * x  # In this order, the sums that nearly cancel are exact.
-        y = u / (1 + a1 + a2)
+        u = _sum_of_three(b0, b1, b2) * x
+        y = u / _sum_of_three(1, a1, a2)
         steady = [x, x, u, u * (1 - a1 + a2), y, y]
         steady_literal = [0, 0, 0, 0, y - b0 * x, b2 * x - a2 * y]
         rows.append([b0, b1, b2, a1, a2, *_look_ahead(a1, a2), *steady, *steady_literal])
@@ -121,6 +121,13 @@ def _exact_sum(a: Any, b: Any) -> tuple[Any, Any]:
     total = a + b
     b_rounded = total - a
     return total, (a - (total - b_rounded)) + (b - b_rounded)
+
+
+def _sum_of_three(a: Any, b: Any, c: Any) -> Any:
+    """Add terms that nearly cancel, as `math.fsum` would, which does not take arrays."""
+    partial, first_error = _exact_sum(a, b)
+    total, second_error = _exact_sum(partial, c)
+    return total + (first_error + second_error)
 
 
 def _square(value: Any, error: Any) -> tuple[Any, Any]:

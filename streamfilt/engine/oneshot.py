@@ -161,15 +161,17 @@ def _filter_rows(
 
 def _cutoff_of_each_row(cutoffs_hz: ArrayLike, shape: tuple[int, ...], axis: int) -> Doubles:
     try:
-        cutoffs = np.asarray(cutoffs_hz).astype(np.float64, casting="same_kind")
-    except (TypeError, ValueError):
-        raise ConfigError("cutoff_hz must be one frequency, or an array of numbers in Hz") from None
+        cutoffs = np.asarray(cutoffs_hz)
+    except ValueError:  # The rows of a list differ in length.
+        cutoffs = np.asarray(None)
+    if cutoffs.dtype.kind not in "iuf":
+        raise ConfigError("cutoff_hz must be one frequency, or an array of numbers in Hz")
     rows, given = shape[:axis] + shape[axis + 1 :], cutoffs.shape
     if cutoffs.ndim == len(shape) > 1 and given[axis] == 1:  # As if from keepdims=True.
         cutoffs = cutoffs.squeeze(axis)
     try:
         missing_axes = (1,) * (len(rows) - cutoffs.ndim)
-        return np.broadcast_to(cutoffs.reshape(cutoffs.shape + missing_axes), rows)
+        return np.broadcast_to(cutoffs.reshape(cutoffs.shape + missing_axes), rows).astype(float)
     except ValueError:
         wanted = f", or one for each row, in shape {rows[:1]}" if rows else ""
         raise ConfigError(
@@ -231,12 +233,16 @@ def filter_signal(x: Floats, config: Config, sample_rate: float, axis: int) -> F
         by_row = axis == x.ndim - 1 and not links_channels
         views = (x[..., None], out[..., None]) if by_row else (x, out)
         for source, target in recordings(*views, axis):
-            width = source.shape[1] if links_channels else MAX_CHANNELS
-            _filter_columns(source, target, config, sample_rate, width)
+            if links_channels and source.shape[1] > MAX_CHANNELS:
+                raise BlockError(
+                    f"x has shape {x.shape}, so a recording has {source.shape[1]} channels, and "
+                    f"the limit is {MAX_CHANNELS}; for separate clips, add a channel axis of length 1"
+                )
+            _filter_columns(source, target, config, sample_rate)
         return out
     time_first = np.moveaxis(x, axis, 0)
     columns = np.empty((frames, math.prod(time_first.shape[1:])), x.dtype)
-    _filter_columns(time_first.reshape(columns.shape), columns, config, sample_rate, MAX_CHANNELS)
+    _filter_columns(time_first.reshape(columns.shape), columns, config, sample_rate)
     return np.ascontiguousarray(np.moveaxis(columns.reshape(time_first.shape), 0, axis))
 
 
@@ -249,10 +255,12 @@ def _links_channels(config: Config) -> bool:
     )
 
 
-def _filter_columns(x: Floats, out: Floats, config: Config, sample_rate: float, width: int) -> None:
-    """Filter (frames, columns), with a processor for each `width` columns."""
-    for first in range(0, x.shape[1], width):
-        source, target = x[:, first : first + width], out[:, first : first + width]
+def _filter_columns(x: Floats, out: Floats, config: Config, sample_rate: float) -> None:
+    """Filter (frames, columns), with as many processors as the columns need."""
+    from streamfilt.config.limits import MAX_CHANNELS
+
+    for first in range(0, x.shape[1], MAX_CHANNELS):
+        source, target = x[:, first : first + MAX_CHANNELS], out[:, first : first + MAX_CHANNELS]
         plan = prepare(config, sample_rate, source.shape[1], offline=True)
         if config.output.zero_phase:
             _filter_both_ways(source, target, plan)

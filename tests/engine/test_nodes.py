@@ -293,6 +293,11 @@ def test_the_recordings_of_a_batch_do_not_move_each_others_cutoffs(frames, per_c
         assert np.abs(y.T - process_array(recording.T, config, RATE)).max() <= 1e-9
 
 
+def test_a_batch_that_would_be_too_many_channels_is_refused_with_advice():
+    with pytest.raises(BlockError, match=r"2000 channels.*add a channel axis"):
+        process_array(np.zeros((2000, 9)), ADAPTIVE, RATE, axis=-1)
+
+
 def test_zero_phase_is_refused_with_the_reason():
     with pytest.raises(ConfigError, match=r"zero_phase cannot run an adaptive .* would not cancel"):
         process_array(X, Config(stages=[ADAPTIVE], output={"zero_phase": True}), RATE)

@@ -185,6 +185,7 @@ def test_an_empty_batch_keeps_its_shape(shape):
         ([np.nan, 80, 90], "row 0: cutoff_hz is nan"),
         ([80, 1e-9, 90], "row 1: .*beyond double precision"),
         ([80, "auto", 90], "array of numbers"),
+        ([True, False, True], "array of numbers"),
         ([80, [1, 2], 90], "array of numbers"),
     ],
 )
