@@ -1,6 +1,9 @@
 /* The adaptive highpass: a detector that runs once a step, and a filter that follows it. */
 #include "adaptive.h"
 
+#define TARGET
+#include "vector.h"
+
 #define TILE_FRAMES 128
 #define STEPS_BETWEEN_FLUSHES 32
 #define FLUSH_BELOW 1e-100 /* Its square stays a normal number until the next flush. */
@@ -14,7 +17,7 @@ static float as_float(double value) { return (float)(value < FLT_MAX ? value : F
 /* The detector */
 
 /* Splits a step's samples into bands, adds up their power, and extends the channel's past. */
-static void split(const Tuning *tuning, Channel *channel, double *power) {
+static void split_bands(const Tuning *tuning, Channel *channel, double *power) {
     double x[SAMPLES_PER_STEP][BANDS];
     for (int n = 0; n < SAMPLES_PER_STEP; n++)
         for (int b = 0; b < BANDS; b++) x[n][b] = channel->decimated[n];
@@ -105,7 +108,7 @@ static void steer(const Tuning *tuning, Channel *channels, size_t count, float *
     age(channels, tuning->decay);
     for (Channel *channel = channels; channel < channels + count; channel++) {
         if (!channel->resting_hz) continue;
-        split(tuning, channel, power);
+        split_bands(tuning, channel, power);
         correlate(channels, channel);
     }
     score(tuning, channels, power, scores);
@@ -134,114 +137,139 @@ static void flush(Channel *channel) {
     memcpy(channel, values, sizeof values);
 }
 
-/* The audio path. Each function handles one channel's samples, within one step. */
+/* The audio path. It handles two channels at once, and the frames of at most one step. A channel
+ * that is left over is paired with itself. */
 
-static size_t read_tile(const AdaptiveRun *run, size_t first, double *tile, size_t frames) {
-    size_t nonfinite = 0;
-    for (size_t n = 0, i = first; n < frames; n++, i += run->channel_count) {
-        double x = run->in_format == FLOAT32 ? ((const float *)run->in)[i]
+typedef struct {
+    Channel *channel[2];
+    size_t column[2];
+    size_t frames;
+    Half samples[TILE_FRAMES];
+} Tile;
+
+#define GATHER(tile, field) pair((tile)->channel[0]->field, (tile)->channel[1]->field)
+#define SCATTER(tile, field, value) \
+    ((tile)->channel[0]->field = LANE(value, 0), (tile)->channel[1]->field = LANE(value, 1))
+
+INLINE Half both(double value) { return pair(value, value); }
+INLINE Half plus(Half a, Half b) { return BOTH(a, +, b); }
+INLINE Half minus(Half a, Half b) { return BOTH(a, -, b); }
+INLINE Half times(Half a, Half b) { return BOTH(a, *, b); }
+INLINE Half over(Half a, Half b) { return BOTH(a, /, b); }
+
+static size_t read_tile(const AdaptiveRun *run, Tile *tile, size_t done) {
+    size_t nonfinite[2] = {0};
+    for (size_t n = 0; n < tile->frames; n++) {
+        double x[2];
+        EACH(k, 2) {
+            size_t i = (done + n) * run->channel_count + tile->column[k];
+            x[k] = run->in_format == FLOAT32 ? ((const float *)run->in)[i]
                                              : ((const double *)run->in)[i];
-        int finite = fabs(x) <= FLT_MAX;
-        tile[n] = finite ? x : 0;
-        nonfinite += !finite;
+            if (!(fabs(x[k]) <= FLT_MAX)) x[k] = 0, nonfinite[k]++;
+        }
+        tile->samples[n] = pair(x[0], x[1]);
     }
-    return nonfinite;
+    return nonfinite[0] + (tile->column[1] != tile->column[0] ? nonfinite[1] : 0);
 }
 
-static void write_tile(const AdaptiveRun *run, size_t first, const double *tile, size_t frames) {
-    for (size_t n = 0, i = first; n < frames; n++, i += run->channel_count) {
-        if (run->out_format == FLOAT32) ((float *)run->out)[i] = (float)tile[n];
-        else ((double *)run->out)[i] = tile[n];
-    }
+static void write_tile(const AdaptiveRun *run, const Tile *tile, size_t done) {
+    for (size_t n = 0; n < tile->frames; n++)
+        EACH(k, 2) {
+            size_t i = (done + n) * run->channel_count + tile->column[k];
+            if (run->out_format == FLOAT32) ((float *)run->out)[i] = (float)LANE(tile->samples[n], k);
+            else ((double *)run->out)[i] = LANE(tile->samples[n], k);
+        }
 }
 
 /* Averages under a triangle two periods wide. Its double zeros lie on the multiples of the new
  * rate, which are the frequencies that would alias into the low bands. */
-static void decimate(Channel *channel, const double *tile, size_t frames, size_t phase,
-                     size_t period) {
-    double sum = channel->sum, ramp = channel->ramp, length = (double)period;
+static void decimate(const Tile *tile, size_t phase, size_t period) {
+    Half sum = GATHER(tile, sum), ramp = GATHER(tile, ramp), length = both((double)period);
     size_t slot = phase / period, left = period - phase % period;
-    for (size_t n = 0; n < frames; n++) {
-        ramp += sum;
-        sum += tile[n];
+    for (size_t n = 0; n < tile->frames; n++) {
+        ramp = plus(ramp, sum);
+        sum = plus(sum, tile->samples[n]);
         if (--left) continue;
-        channel->decimated[slot++] = (channel->last_ramp + ramp) / (length * length);
-        channel->last_ramp = length * sum - ramp;
-        sum = ramp = 0;
+        Half average = over(plus(GATHER(tile, last_ramp), ramp), times(length, length));
+        Half rising = minus(times(length, sum), ramp);
+        SCATTER(tile, decimated[slot], average);
+        SCATTER(tile, last_ramp, rising);
+        sum = ramp = both(0);
         left = period;
+        slot++;
     }
-    channel->sum = sum;
-    channel->ramp = ramp;
+    SCATTER(tile, sum, sum);
+    SCATTER(tile, ramp, ramp);
 }
 
-static void delay(double *restrict ring, size_t length, size_t at, double *restrict tile,
-                  size_t frames) {
-    for (size_t done = 0; done < frames; at = 0)
-        for (size_t end = smaller(length, at + frames - done); at < end; at++, done++) {
-            double oldest = ring[at];
-            ring[at] = tile[done];
-            tile[done] = oldest;
+static void delay(const AdaptiveRun *run, Tile *tile, size_t at) {
+    double *first = run->delay + tile->column[0] * run->latency;
+    double *second = run->delay + tile->column[1] * run->latency;
+    for (size_t n = 0; n < tile->frames; n++) {
+        Half newest = tile->samples[n];
+        tile->samples[n] = pair(first[at], second[at]);
+        first[at] = LANE(newest, 0);
+        second[at] = LANE(newest, 1);
+        if (++at == run->latency) at = 0;
+    }
+}
+
+/* One frame of a state-variable filter with trapezoidal integrators, which stays stable however
+ * fast its coefficient g moves. It is arranged so that few operations wait for the last frame.
+ * `band` and `low` receive twice the bandpass and the lowpass output. */
+INLINE void integrate(Half *state, Half g, Half x, Half *band, Half *low) {
+    Half a = over(both(2), plus(both(1), times(g, plus(g, both(DAMPING))))), b = times(g, a);
+    Half rest = minus(x, state[1]);
+    Half first = plus(times(minus(a, both(1)), state[0]), times(b, rest));
+    Half second = plus(plus(state[1], times(b, state[0])), times(times(g, b), rest));
+    *band = plus(state[0], first);
+    *low = plus(state[1], second);
+    state[0] = first;
+    state[1] = second;
+}
+
+/* Each lane (see `AdaptiveDesign`) is the input less some of the bandpass, of the lowpass, and of
+ * the lowpass applied twice. A channel that is not filtered has none of them. */
+static const double MIXES[][3] = {{0, 0, 0}, {DAMPING / 2, 0.5, 0}, {DAMPING, 0, 0}, {DAMPING, 0, 0.5}};
+
+INLINE void filter(const AdaptiveRun *run, Tile *tile, int lanes) {
+    const double *mixes[2];
+    Half mix[3], gains[3], state[2][2], band, low;
+    Half rate = both(run->tuning->glide), keep = minus(both(1), rate), target = GATHER(tile, target);
+    EACH(k, 2) mixes[k] = MIXES[tile->channel[k]->resting_hz ? 1 + tile->column[k] / run->heard : 0];
+    EACH(i, 3) mix[i] = pair(mixes[0][i], mixes[1][i]), gains[i] = GATHER(tile, gains[i]);
+    EACH(i, 2) EACH(j, 2) state[i][j] = GATHER(tile, integrators[i][j]);
+    for (size_t n = 0; n < tile->frames; n++) {
+        /* Three smoothings round off the coefficient's steps, which would be heard as a buzz. */
+        Half g = target, x = tile->samples[n];
+        EACH(i, 3) g = gains[i] = plus(times(keep, gains[i]), times(rate, g));
+        integrate(state[0], g, x, &band, &low);
+        x = minus(x, plus(times(mix[0], band), times(mix[1], low)));
+        if (lanes) {
+            integrate(state[1], g, times(both(0.5), low), &band, &low);
+            x = minus(x, times(mix[2], low));
         }
-}
-
-/* Smooths the steps of the filter's coefficient, whose corners would be heard as a buzz. */
-static void glide(Channel *channel, double rate, double *gains, size_t frames) {
-    double keep = 1 - rate, pull = rate * channel->target;
-    double first = channel->gains[0], second = channel->gains[1], third = channel->gains[2];
-    for (size_t n = 0; n < frames; n++) {
-        first = keep * first + pull;
-        second = keep * second + rate * first;
-        gains[n] = third = keep * third + rate * second;
+        tile->samples[n] = x;
     }
-    channel->gains[0] = first;
-    channel->gains[1] = second;
-    channel->gains[2] = third;
+    EACH(i, 3) SCATTER(tile, gains[i], gains[i]);
+    EACH(i, 2) EACH(j, 2) SCATTER(tile, integrators[i][j], state[i][j]);
 }
 
-/* A state-variable filter with trapezoidal integrators, which stays stable however fast its
- * coefficient moves. Gives the bandpass and lowpass outputs; `low` may be the tile. */
-static void split_at_cutoff(double *integrators, const double *gains, const double *tile,
-                            double *band, double *low, size_t frames) {
-    double first = integrators[0], second = integrators[1];
-    for (size_t n = 0; n < frames; n++) {
-        /* Arranged so that few operations wait for the previous frame. */
-        double g = gains[n], a = 2 / (1 + g * (g + DAMPING)), b = g * a, rest = tile[n] - second;
-        double next_first = (a - 1) * first + b * rest;
-        double next_second = second + b * first + g * b * rest;
-        band[n] = (first + next_first) / 2;
-        low[n] = (second + next_second) / 2;
-        first = next_first;
-        second = next_second;
-    }
-    integrators[0] = first;
-    integrators[1] = second;
-}
-
-/* Lane 0 is the highpass; `AdaptiveDesign` describes the others. */
-static void filter(Channel *channel, size_t lane, const double *gains, double *tile,
-                   size_t frames) {
-    double band[TILE_FRAMES], low[TILE_FRAMES];
-    split_at_cutoff(channel->integrators[0], gains, tile, band, low, frames);
-    for (size_t n = 0; n < frames; n++) tile[n] -= DAMPING * band[n] + (lane ? DAMPING * band[n] : low[n]);
-    if (lane < 2) return;
-    split_at_cutoff(channel->integrators[1], gains, low, band, low, frames);
-    for (size_t n = 0; n < frames; n++) tile[n] -= low[n];
-}
-
-static size_t run_tile(const AdaptiveRun *run, size_t done, size_t frames, size_t phase) {
-    double tile[TILE_FRAMES], gains[TILE_FRAMES];
+static size_t run_tiles(const AdaptiveRun *run, size_t done, size_t frames, size_t phase) {
     size_t at = run->latency ? (size_t)((run->position + done) % run->latency) : 0, nonfinite = 0;
-    for (size_t c = 0; c < run->channel_count; c++) {
-        Channel *channel = &run->channels[c];
-        nonfinite += read_tile(run, done * run->channel_count + c, tile, frames);
-        if (c < run->heard) decimate(channel, tile, frames, phase, run->decimation);
-        else channel->target = run->channels[c - run->heard].target;
-        if (run->latency) delay(run->delay + c * run->latency, run->latency, at, tile, frames);
-        if (channel->resting_hz) {
-            glide(channel, run->tuning->glide, gains, frames);
-            filter(channel, c / run->heard, gains, tile, frames);
+    Tile tile;
+    tile.frames = frames;
+    for (size_t c = 0; c < run->channel_count; c += 2) {
+        EACH(k, 2) {
+            tile.column[k] = smaller(c + (size_t)k, run->channel_count - 1);
+            tile.channel[k] = &run->channels[tile.column[k]];
         }
-        if (run->out) write_tile(run, done * run->channel_count + c, tile, frames);
+        nonfinite += read_tile(run, &tile, done);
+        if (c < run->heard) decimate(&tile, phase, run->decimation);
+        if (run->latency) delay(run, &tile, at);
+        if (run->lanes) filter(run, &tile, 1);
+        else filter(run, &tile, 0);
+        if (run->out) write_tile(run, &tile, done);
     }
     return nonfinite;
 }
@@ -253,13 +281,15 @@ size_t adaptive_run(const AdaptiveRun *run) {
     float *trace = run->trace;
     for (size_t done = 0, frames; done < run->frames; done += frames) {
         frames = smaller(smaller(step - phase, run->frames - done), TILE_FRAMES);
-        nonfinite += run_tile(run, done, frames, phase);
+        nonfinite += run_tiles(run, done, frames, phase);
         if ((phase += frames) < step) continue;
         phase = 0;
         for (size_t c = 0; c < run->heard; c += group) {
             steer(run->tuning, run->channels + c, group, trace);
             if (trace) trace += group * TRACE_FIELDS;
         }
+        for (size_t c = run->heard; c < run->channel_count; c++)
+            run->channels[c].target = run->channels[c - run->heard].target;
         if (++steps % STEPS_BETWEEN_FLUSHES == 0)
             for (size_t c = 0; c < run->channel_count; c++) flush(&run->channels[c]);
     }
