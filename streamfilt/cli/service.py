@@ -126,7 +126,7 @@ def remove(unit: str) -> None:
 def _warn_of_feedback(path: str, config: "Config") -> None:
     live = config.live
     output = "none" if live.output is None and live.virtual_mic else live.output
-    harmless = re.search(r"(?i)^none$|head(phone|set)|ear(phone|bud)", str(output))
+    harmless = re.search(r"(?i)^none$|head(phone|set)|ear(phone|bud)", str(output or ""))
     if config.jobs or live.virtual_speaker or harmless:
         return
     where = "the default output" if output is None else f"the output '{output}'"

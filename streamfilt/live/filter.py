@@ -396,7 +396,7 @@ class LiveFilter:
     def config_to_keep(self) -> Config:
         """The current config for a new file: without an output "none" that was an argument."""
         config = self.config
-        if is_silent(str(self._overrides.get("output"))) and "output" not in self._chosen:
+        if is_silent(config.live.output) and "output" in self._overrides.keys() - self._chosen:
             live = config.live.model_copy(update={"output": self._overridden.output})
             return config.model_copy(update={"live": live})
         return config

@@ -50,16 +50,18 @@ class Learner:
         self._finished: dict[Hashable, Findings] = {}  # By microphone.
         self.reasons: tuple[str, ...] = ()
         self.settings = Settings(self.resolve(config), report)
-        self._written, self._resolved = config, self.settings.config
+        # A config as written, and the stages made from it. `_next` is set before they play.
+        self._current = self._next = config, self.settings.config.stages
 
     @property
     def config(self) -> Config:
-        with self._lock:
-            playing, written = self.settings.config, self._written
-            # The supervisor can revert the playing config, after a device failed.
-            stages = written.stages if playing.stages == self._resolved.stages else playing.stages
-            live = playing.live.model_copy(update={"control": written.live.control})
-            return playing.model_copy(update={"stages": stages, "live": live})
+        # Without the lock, so that a status never waits for a filter's design.
+        current, playing, following = self._current, self.settings.config, self._next
+        written, resolved = current if current[1] == playing.stages else following
+        # The supervisor can revert the playing config, after a device failed.
+        stages = written.stages if resolved == playing.stages else playing.stages
+        live = playing.live.model_copy(update={"control": written.live.control})
+        return playing.model_copy(update={"stages": stages, "live": live})
 
     @property
     def waiting(self) -> bool:
@@ -67,7 +69,7 @@ class Learner:
         heard = self._findings and self._findings.lowest_pitch_hz
         return not heard and any(
             stage.is_auto and stage.enabled and not isinstance(stage, Notch)
-            for stage in self._written.stages
+            for stage in self._current[0].stages
         )
 
     def resolve(self, config: Config) -> Config:
@@ -78,15 +80,16 @@ class Learner:
         with self._lock:
             written = change(self.config)
             resolved, reasons = self._resolve(written)
+            self._next = written, resolved.stages
             try:
-                self._resolved = self.settings.modify(lambda _: resolved)
+                self.settings.modify(lambda _: resolved)
             except ConfigError:
                 # One "auto" stage can become several. This error counts them as the user does.
                 status = self._supervisor.status() if self._supervisor else None
                 if written.has_auto and status and status.sample_rate and status.channels:
                     prepare(_gentle(written), status.sample_rate, status.channels)
                 raise
-            self._written, self.reasons = written, reasons
+            self._current, self.reasons = self._next, reasons
             self._wake()
             return self.config
 
@@ -97,7 +100,7 @@ class Learner:
             self._wake()
 
     def _wake(self) -> None:
-        if self._supervisor and self._written.has_auto and self._thread.ident is None:
+        if self._supervisor and self._current[0].has_auto and self._thread.ident is None:
             self._thread.start()
         self._changed.set()
 
@@ -161,13 +164,13 @@ class Learner:
     def _use(self, findings: "Findings | None") -> None:
         """Fade to the filter for these findings, or to the gentle one."""
         with self._lock:
-            before, self._findings = self._resolved.stages, findings
+            before, self._findings = self.settings.config, findings
             try:
                 self.modify(lambda config: config)
             except ConfigError as error:
                 self._findings = None
                 self._report("warning", f"what was learned does not fit: {error}")
-            reasons = self.reasons if self._resolved.stages != before else ()
+            reasons = self.reasons if self.settings.config != before else ()
         for reason in reasons:
             self._report("info", f"learned: {reason}")
 
