@@ -1,6 +1,6 @@
 """Synthesize the sample recordings: `python samples/make_samples.py [FOLDER]`.
 
-Both are made from seeded noise and sines. Every background sound has a whole number of periods in
+All are made from seeded noise and sines. Every background sound has a whole number of periods in
 its file, so the files loop without a seam.
 """
 
@@ -14,6 +14,7 @@ from scipy import signal
 RATE = 48000
 VOICE_FRAMES = 4 * RATE
 FIELD_FRAMES = 3 * RATE
+POP_S = 1.88
 
 # The first three formants in Hz, the level of the voice, and the level and centre of the hiss.
 SOUNDS = {
@@ -95,6 +96,16 @@ def voice():
     return (0.45 * speech(rng) + rumble + hum + room + 0.04)[:, np.newaxis]
 
 
+def pop():
+    """Close speech in a quiet room. The breath of the "t" in "two" hits the microphone."""
+    rng = np.random.default_rng(3)
+    since_s = np.maximum(0, np.arange(VOICE_FRAMES) / RATE - POP_S)
+    swell = (since_s / 0.02) ** 2 * np.exp(2 - since_s / 0.01)
+    puff = np.cos(2 * np.pi * 30 * (since_s - 0.02)) + 0.3 * band_noise(rng, VOICE_FRAMES, 30, 140)
+    room = 0.0004 * band_noise(rng, VOICE_FRAMES, 100, 9000)
+    return (0.4 * speech(rng) + 0.6 * swell * puff + room)[:, np.newaxis]
+
+
 def bird_call(pitch_hz):
     """Four quick chirps, each sliding down."""
     part = np.linspace(0, 1, RATE * 7 // 100)
@@ -161,8 +172,9 @@ def main():
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "voice.wav").write_bytes(wav(voice(), 16))
+    (folder / "pop.wav").write_bytes(wav(pop(), 16))
     (folder / "field.wav").write_bytes(wav(field(), 24, broadcast_extension(), markers_and_tags()))
-    print(f"Wrote voice.wav and field.wav in {folder}")
+    print(f"Wrote voice.wav, pop.wav and field.wav in {folder}")
 
 
 if __name__ == "__main__":

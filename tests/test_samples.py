@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from streamfilt import analyze
 from tests.support import ROOT
 
 SAMPLES = ROOT / "samples"
@@ -14,7 +15,7 @@ SAMPLES = ROOT / "samples"
 
 def test_the_script_makes_the_samples_again(tmp_path):
     subprocess.run([sys.executable, SAMPLES / "make_samples.py", tmp_path], check=True)
-    for name, bits in [("voice.wav", 16), ("field.wav", 24)]:
+    for name, bits in [("voice.wav", 16), ("pop.wav", 16), ("field.wav", 24)]:
         made, kept = (soundfile.read(folder / name)[0] for folder in (tmp_path, SAMPLES))
         # Another maths library may round a sample the other way.
         np.testing.assert_allclose(made, kept, rtol=0, atol=2.0 ** (1 - bits))
@@ -42,6 +43,13 @@ def test_the_voice_has_an_offset_rumble_hum_and_speech():
 def test_the_voice_loops_without_a_step():
     samples, _ = soundfile.read(SAMPLES / "voice.wav")
     assert abs(samples[0] - samples[-1]) <= np.abs(np.diff(samples[:4800])).max() < 0.005
+
+
+@pytest.mark.parametrize(
+    ("name", "kinds"), [("voice.wav", []), ("pop.wav", ["burst"]), ("field.wav", ["wind"])]
+)
+def test_a_sample_has_the_events_that_the_docs_name(name, kinds):
+    assert [event.kind for event in analyze(*soundfile.read(SAMPLES / name)).events] == kinds
 
 
 @pytest.mark.needs("ffprobe")

@@ -3,7 +3,7 @@
 import click
 
 from streamfilt.cli.messages import print_data
-from streamfilt.config.presets import preset_names, preset_summary, preset_text
+from streamfilt.config.presets import listed_presets, preset_summary, preset_text
 
 
 @click.command()
@@ -21,7 +21,7 @@ def command(name: str | None) -> None:
     if name is not None:
         print_data(preset_text(name).removesuffix("\n"))
         return
-    names = preset_names()
+    names = listed_presets()
     width = max(map(len, names)) + 2
     for preset in names:
         print_data(f"{preset:{width}}{preset_summary(preset)}")

@@ -6,6 +6,8 @@ from streamfilt.config.rules import Choice
 
 _PACKAGE = Path(__file__).parent.parent
 _FOLDER = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
+# These show how to write a config. They load by name, but are not offered as choices.
+_EXAMPLES = ("specification", "sweep")
 
 
 def preset_names() -> list[str]:
@@ -22,6 +24,11 @@ def preset_names() -> list[str]:
     True
     """
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def listed_presets() -> list[str]:
+    """Return the names to offer to a user: all but the examples."""
+    return [name for name in preset_names() if name not in _EXAMPLES]
 
 
 def preset_rule(description: str = "") -> Choice:

@@ -12,14 +12,16 @@ def presets(*arguments):
     return CliRunner().invoke(command, arguments, catch_exceptions=False).stdout
 
 
-def test_each_preset_is_listed_with_a_whole_sentence():
+def test_each_preset_but_the_examples_is_listed_with_when_to_choose_it():
     rows = dict(line.split(maxsplit=1) for line in presets().splitlines())
-    assert list(rows) == sorted(path.stem for path in (ROOT / "configs").iterdir())
-    assert all(summary[0].isupper() and summary.endswith(".") for summary in rows.values())
+    names = {path.stem for path in (ROOT / "configs").iterdir()}
+    assert list(rows) == sorted(names - {"specification", "sweep"})
+    assert all(summary.startswith("Choose ") and summary.endswith(".") for summary in rows.values())
 
 
-def test_a_name_prints_the_file_with_its_comments():
-    assert presets("voice") == (ROOT / "configs/voice.toml").read_text()
+@pytest.mark.parametrize("name", ["voice", "sweep", "specification"])
+def test_a_name_prints_the_file_with_its_comments(name):
+    assert presets(name) == (ROOT / f"configs/{name}.toml").read_text()
 
 
 def test_a_misspelled_name_gets_a_suggestion():

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import soundfile
 
-from streamfilt import Processor, load_config
+from streamfilt import Processor, load_config, process_array
 from streamfilt.config import Highpass, Notch, load_preset, preset_names
 from tests.config.support import refusal
 from tests.support import ROOT
@@ -43,7 +44,7 @@ def loss_db(output, start_s, end_s):
 
 
 def test_every_preset_is_tested_and_opens_with_a_comment():
-    assert {path.stem for path in PRESETS.iterdir()} == {*LOSSES, "sweep", "speech"}
+    assert {path.stem for path in PRESETS.iterdir()} == {*LOSSES, "sweep", "speech", "podcast"}
     assert all(path.read_text().startswith("# ") for path in PRESETS.iterdir())
 
 
@@ -67,6 +68,14 @@ def test_any_other_name_is_refused_with_the_list(name):
 
 def test_speech_finds_both_the_cutoff_and_the_hum():
     assert load_preset("speech").stages == (Highpass(cutoff_hz="auto"), Notch(frequency_hz="auto"))
+
+
+def test_podcast_removes_a_pop_that_voice_leaves():
+    samples, rate = soundfile.read(ROOT / "samples/pop.wav")
+    pop, word = slice(int(1.88 * rate), int(1.95 * rate)), slice(int(0.35 * rate), int(0.9 * rate))
+    podcast, voice = (process_array(samples, load_preset(n), rate) for n in ("podcast", "voice"))
+    assert podcast[pop].std() < 0.5 * voice[pop].std() < 0.5 * samples[pop].std()
+    assert podcast[word].std() == pytest.approx(samples[word].std(), rel=0.01)
 
 
 def test_dc_removal_has_no_opening_thump():
