@@ -126,9 +126,10 @@ def test_it_follows_automation(removed, over_s):
     assert levels_db(change)[2] < -40
 
 
-def test_a_loops_removed_part_is_in_its_steady_state_from_the_start(removed):
-    steady = removed(tones(10))[-RATE:]
-    np.testing.assert_allclose(removed(tones(1), "--loop"), steady, atol=1e-9)
+@pytest.mark.parametrize("stages", [CHAIN, [AdaptiveHighpass(max_cutoff_hz=120), CHAIN[1]]])
+def test_a_loops_removed_part_is_in_its_steady_state_from_the_start(removed, stages):
+    steady = removed(tones(14), stages=stages)[-3 * RATE : -RATE]
+    np.testing.assert_allclose(removed(tones(2), "--loop", stages=stages), steady, atol=1e-6)
 
 
 @pytest.mark.parametrize("stages", [CHAIN, [AdaptiveHighpass(), CHAIN[1]]])

@@ -193,8 +193,11 @@ function showFile(row) {
 
   const notes = [...row.notes];
   if (row.skipped !== null) notes.push(`This run skipped the file: ${text(row.skipped) || "it is done"}.`);
+  if (run.dryRun && row.result === "done" && row.seconds === null) {
+    notes.push("An earlier job would write this file first, so it cannot be measured yet.");
+  }
   if (!row.examined && row.change !== null && rows.some((other) => other.examined)) {
-    notes.push("Only the files marked ▶ have pictures and sound. To see this one, report on it alone.");
+    notes.push("Only the files marked ▶, which changed most, have pictures and sound.");
   }
   $("#messages").replaceChildren(
     ...row.problems.map((problem) => make("li", row.result, problem)),
@@ -327,7 +330,7 @@ function player(moment, index, channels) {
   const when = `${clock(moment.start, 1)} to ${clock(moment.start + moment.seconds, 1)}`;
   const gain = Math.round(moment.gainDb);
   root.ariaLabel = `Moment ${index + 1}, ${when}`;
-  $("strong", root).textContent = `${index + 1} · ${clock(moment.start, 1)}`;
+  $("strong", root).textContent = `${index + 1} · from ${clock(moment.start, 1)}`;
   $("small", root).textContent = [
     channels > 1 && `channel ${moment.channel}`,
     gain && `${Math.abs(gain)} dB ${gain > 0 ? "louder" : "quieter"}`,
