@@ -7,6 +7,7 @@ from scipy import signal
 
 from streamfilt import AdaptiveHighpass, Config, Gain, Highpass, Notch
 from streamfilt.config import dump_toml
+from streamfilt.engine.adaptive import FILE_LOOKAHEAD_MS
 from tests.support import streamfilt
 
 RATE = 16000
@@ -116,6 +117,17 @@ def test_it_holds_the_pop_that_the_adaptive_stage_took_and_is_in_time_with_it(re
     assert levels_db(result, [300, 600]).max() < -50
 
 
+def test_it_comes_from_the_same_moving_cutoff_as_the_output(removed):
+    gusts = signal.sosfilt(
+        signal.butter(2, 150, fs=RATE, output="sos"),
+        np.random.default_rng(3).normal(0, 0.5, 2 * RATE) * (tones(2, [2]) > 0),
+    )
+    samples = tones(2, [600]) + gusts
+    default = removed(samples, stages=[AdaptiveHighpass()])
+    stated = removed(samples, stages=[AdaptiveHighpass(lookahead_ms=FILE_LOOKAHEAD_MS)])
+    np.testing.assert_array_equal(default, stated)
+
+
 @pytest.mark.parametrize("over_s", [None, 0.5])
 def test_it_follows_automation(removed, over_s):
     automation = [{"at_s": 2, "set": {"cutoff_hz": 200}, "over_s": over_s}]
@@ -155,3 +167,8 @@ def test_sections_that_boost_fail_before_anything_is_written(process, tmp_path):
     stages = [{"type": "sections", "sos": [[*(poles + peak), *poles]], "sample_rate": RATE}]
     assert "boost" in process("in.wav", "-o", "o.wav", "--removed", "r.wav", code=2, stages=stages)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c.toml", "in.wav"]
+
+
+def test_zero_phase_starts_settled_so_an_offset_is_removed_from_the_first_frame(removed):
+    result = removed(np.full(RATE, 0.25), "--zero-phase")
+    np.testing.assert_allclose(result, 0.25, atol=1e-9)
