@@ -1,4 +1,4 @@
-"""Does a busy control API disturb the audio, and how soon is a change heard?
+"""Does a busy control API disturb the audio, how soon is a change heard, and what does idling cost?
 
 The real command runs on a JACK server that drops late blocks, as hardware does: 48 kHz, stereo,
 128 frames. Run from the repository's root, for about two minutes: python -m benchmarks.control
@@ -10,12 +10,16 @@ import http.client
 import json
 import multiprocessing
 import subprocess
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
+import psutil
 
-from tests.control.service import ON_RIG, Client, chromium, running
+from tests.control.service import ON_RIG, Client, chromium, running, started
+from tests.live.desktop.rig import Desktop
 from tests.live.rig import JackRig
 
 RATE, BLOCK = 48000, 128
@@ -180,6 +184,35 @@ def measure(options, realtime):
             print_delays(delays_ms(rig, api, options.changes), api.status()["latency_ms"])
 
 
+def idle_percent(process, seconds):
+    """The share of a core that a sleeping run takes, from the scheduler's own nanoseconds."""
+
+    def cpu_s():
+        pids = [process.pid, *(c.pid for c in psutil.Process(process.pid).children(recursive=True))]
+        files = (path for pid in pids for path in Path(f"/proc/{pid}/task").glob("*/schedstat"))
+        return sum(int(path.read_text().split()[0]) for path in files) / 1e9
+
+    time.sleep(8)  # It falls asleep.
+    shares = []
+    for _ in range(3):
+        before = cpu_s()
+        time.sleep(seconds)
+        shares.append(100 * (cpu_s() - before) / seconds)
+    return f"{min(shares):.2f}% to {max(shares):.2f}%"
+
+
+def measure_idle(seconds=8):
+    with tempfile.TemporaryDirectory() as folder, Desktop("pipewire") as desktop:
+        path = Path(folder, "call.toml")
+        path.write_text('[[stages]]\ncutoff_hz = "auto"\n[live]\ncontrol = 0\n')
+        for label, flags in {
+            "A preset": ("--preset", "voice"),
+            'A watched config, "auto" and an HTTP port': ("--config", path),
+        }.items():
+            with started(*flags, "--virtual-mic", env=desktop.env) as process:
+                print(f"{label}: {idle_percent(process, seconds)} of a core")
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, epilog="A quick try: --rounds 2 --seconds 1 --changes 20"
@@ -187,7 +220,11 @@ def main():
     parser.add_argument("--rounds", type=int, default=4, help="of each load; at least 2")
     parser.add_argument("--seconds", type=float, default=2.5, help="in a round")
     parser.add_argument("--changes", type=int, default=200, help="to time")
+    parser.add_argument("--idle", action="store_true", help="measure a sleeping run instead")
     options = parser.parse_args()
+    if options.idle:
+        measure_idle()
+        return
     print("### Audio threads at ordinary priority\n")
     measure(options, realtime=False)
     print("\n### Audio threads at real-time priority, as JACK runs by default\n")

@@ -4,6 +4,8 @@ Run it with `make pictures`, which sets up Chromium and the Inter font.
 """
 
 import contextlib
+import shutil
+import tempfile
 
 import numpy as np
 
@@ -24,13 +26,17 @@ def wait_for_a_vowel(api):
 
 def main():
     source = ("--input", "samples/voice.wav", "--output", "none")
-    with running("--cutoff", 80, *source) as api, chromium() as browser:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        running("--config", shutil.copy(ROOT / "configs/voice.toml", folder), *source) as api,
+        chromium() as browser,
+    ):
         page = browser.new_page(
             viewport={"width": 1120, "height": 780}, device_scale_factor=1.5, color_scheme="dark"
         )
         page.goto(api.link)
         page.get_by_role("button", name="Learn").click()
-        page.get_by_role("button", name="Undo").wait_for()
+        page.get_by_role("button", name="Close").wait_for()
         page.get_by_role("slider").first.focus()
         page.wait_for_timeout(1000)  # The meters and spectra fill.
         wait_for_a_vowel(api)

@@ -119,7 +119,7 @@ def learn(live: LiveFilter, data: object, if_match: str | None) -> tuple[Config,
     samples = live.capture_input(options.seconds)
     if (sample_rate := live.status().sample_rate) is None:
         raise DeviceError("the audio stopped; try again when it is running")
-    findings = analyze(samples, sample_rate)
+    findings = analyze(samples, sample_rate)  # With events, as in 'analyze --json'.
     answer = findings.to_data()
 
     def change(current: Config) -> Config:

@@ -16,7 +16,7 @@ from streamfilt.config import AdaptiveHighpass, Config, Highpass, Notch, Stage, 
 from streamfilt.config.family_rules import DEFAULT_ORDER
 from streamfilt.design import design_filter
 from streamfilt.engine import prepare
-from streamfilt.errors import ConfigError, DeviceError
+from streamfilt.errors import ConfigError, DesignError, DeviceError
 from streamfilt.live.settings import Settings
 from streamfilt.live.shared import Samples
 from streamfilt.live.status import Reporter
@@ -47,7 +47,8 @@ class Learner:
         self._supervisor: Supervisor | None = None
         self._thread = threading.Thread(target=self._run, name="streamfilt-learning", daemon=True)
         self._findings: Findings | None = None
-        self._finished: dict[Hashable, Findings] = {}  # By microphone.
+        self._remembered: dict[Hashable, Findings] = {}  # By microphone.
+        self._finished: set[Hashable] = set()
         self.reasons: tuple[str, ...] = ()
         self.settings = Settings(self.resolve(config), report)
         # A config as written, and the stages made from it. `_next` is set before they play.
@@ -77,13 +78,19 @@ class Learner:
         return self._resolve(config)[0]
 
     def modify(self, change: Callable[[Config], Config]) -> Config:
-        with self._lock:
+        written, reasons = self._current[0], self.reasons
+
+        def resolved_change(_playing: Config) -> Config:
+            nonlocal written, reasons
             written = change(self.config)
             resolved, reasons = self._resolve(written)
             self._next = written, resolved.stages
+            return resolved
+
+        with self._lock:
             try:
-                self.settings.modify(lambda _: resolved)
-            except ConfigError:
+                self.settings.modify(resolved_change)
+            except DesignError:
                 # One "auto" stage can become several. This error counts them as the user does.
                 status = self._supervisor.status() if self._supervisor else None
                 if written.has_auto and status and status.sample_rate and status.channels:
@@ -129,7 +136,7 @@ class Learner:
                 microphone = supervisor.microphone, status.channels, self.config.live.input_channels
             if microphone != last:
                 last = microphone
-                self._use(self._finished.get(microphone))
+                self._use(self._remembered.get(microphone))
             if microphone and self.config.has_auto and microphone not in self._finished:
                 rate, channels = status.sample_rate or 0, status.channels or 0
                 with suppress(DeviceError):  # It fell asleep, or the device left.
@@ -156,23 +163,29 @@ class Learner:
             voices = [one.lowest_pitch_hz for one in (found.by_channel if separate else [found])]
             done = refined and (all(voices) or windows >= _MAX_SPEECH_WINDOWS)
             if done or not known or _outline(found, separate) != _outline(known, separate):
-                self._use(found)
+                self._remembered[microphone] = found
+                done |= not self._use(found)
             if done:
-                self._finished[microphone] = found
+                self._finished.add(microphone)
                 return
 
-    def _use(self, findings: "Findings | None") -> None:
-        """Fade to the filter for these findings, or to the gentle one."""
-        with self._lock:
-            before, self._findings = self.settings.config, findings
-            try:
+    def _use(self, findings: "Findings | None") -> bool:
+        """Fade to the filter for these findings, or to the gentle one. Return whether it fits."""
+        before = self._enabled_stages()
+        try:
+            with self._lock:
+                self._findings = findings
                 self.modify(lambda config: config)
-            except ConfigError as error:
-                self._findings = None
-                self._report("warning", f"what was learned does not fit: {error}")
-            reasons = self.reasons if self.settings.config != before else ()
-        for reason in reasons:
+        except ConfigError as error:
+            self._findings = None
+            self._report("warning", f"what was learned does not fit: {error}")
+            return False
+        for reason in self.reasons if self._enabled_stages() != before else ():
             self._report("info", f"learned: {reason}")
+        return True
+
+    def _enabled_stages(self) -> list[Stage]:
+        return [stage for stage in self.settings.config.stages if stage.enabled]
 
 
 def _gentle(config: Config) -> Config:

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import select
 import signal
@@ -8,6 +9,9 @@ import psutil
 import pytest
 import soundfile
 
+from tests.control.service import running
+from tests.live.desktop.rig import NEEDS as DESKTOP_NEEDS
+from tests.live.desktop.rig import Desktop
 from tests.live.rig import NEEDS, JackRig
 from tests.live.support import Command, assert_plays, audio_process, is_alive, noise, offline
 from tests.support import COMMAND, ROOT, streamfilt, wait_until
@@ -61,6 +65,7 @@ def test_a_signal_ends_the_run_within_two_seconds_with_a_dead_device(rig, tmp_pa
 
 
 @on_rig
+@pytest.mark.slow
 def test_killing_the_parent_leaves_a_playable_recording_and_no_child(rig, tmp_path):
     take = tmp_path / "take.wav"
     # With no standard input, as some service managers leave it.
@@ -192,3 +197,15 @@ def test_a_stop_says_at_once_that_it_waits_for_a_slow_disk(tmp_path):
         code = process.wait(30)
     assert code == 130
     assert soundfile.info(take).duration > 2
+
+
+@pytest.mark.needs(*DESKTOP_NEEDS["pipewire"])
+@pytest.mark.slow
+def test_only_an_open_panel_keeps_a_learning_run_awake():
+    flags = "--cutoff", "auto", "--dehum", "--adaptive", "--per-channel", "--virtual-mic"
+    with Desktop("pipewire") as desktop, running(*flags, env=desktop.env) as api:
+        wait_until(lambda: api.status()["sleeping"])
+        assert api.status()["learning"]
+        assert api.anonymous("GET", "/healthz").status_code == 200
+        with contextlib.closing(api.events()) as events:
+            wait_until(lambda: next(events) and not api.status()["sleeping"])

@@ -118,6 +118,7 @@ def test_dragging_the_handle_changes_the_audio(page, service, rig):
     expect(field(page, "Cutoff")).to_have_value(f"{cutoff_hz:g}")
 
 
+@pytest.mark.slow
 def test_the_keyboard_moves_the_handle_by_semitones_and_octaves(page, service):
     for key, hz in [
         ("ArrowRight", 84.8),
@@ -129,6 +130,7 @@ def test_the_keyboard_moves_the_handle_by_semitones_and_octaves(page, service):
         assert settled_cutoff(page, service) == hz
 
 
+@pytest.mark.slow
 def test_on_a_phone_a_finger_moves_the_handle_and_nothing_overflows(visit, service):
     page = visit(service.link, **PHONE)
     x, y = handle_centre(page)
@@ -137,6 +139,7 @@ def test_on_a_phone_a_finger_moves_the_handle_and_nothing_overflows(visit, servi
     assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
+@pytest.mark.slow
 def test_every_type_family_and_order_can_be_chosen(page, service):
     def choose(label, value):
         field(page, label).select_option(str(value))
@@ -155,6 +158,7 @@ def test_every_type_family_and_order_can_be_chosen(page, service):
         expect(page.get_by_role("slider")).to_have_count(handles)
 
 
+@pytest.mark.slow
 def test_stages_are_added_bypassed_and_removed(page, service, rig):
     strip(page).get_by_role("button", name="Bypass").click()
     wait_until(lambda: abs(heard_db(rig)) < 0.001)
@@ -167,6 +171,7 @@ def test_stages_are_added_bypassed_and_removed(page, service, rig):
     assert [stage["type"] for stage in service.config()["stages"]] == TYPES
 
 
+@pytest.mark.slow
 def test_adding_and_removing_keep_a_change_that_the_page_has_not_seen(page, service):
     def change_first(route):
         service.post("/api/stages", json={"type": "gain", "gain_db": -1})
@@ -182,6 +187,7 @@ def test_adding_and_removing_keep_a_change_that_the_page_has_not_seen(page, serv
     assert kinds == ["highpass", "gain", "gain", "notch"]
 
 
+@pytest.mark.slow
 def test_a_change_made_elsewhere_shows_but_keeps_what_is_being_typed(page, service):
     field(page, "Channels").fill("2")
     service.patch("/api/stages/1", json={"cutoff_hz": 1500, "slope_db_per_octave": 36})
@@ -196,6 +202,7 @@ def test_a_change_made_elsewhere_shows_but_keeps_what_is_being_typed(page, servi
     ]
 
 
+@pytest.mark.slow
 def test_a_refused_value_shows_its_reason_beside_the_field_until_it_is_corrected(page, service):
     cutoff = field(page, "Cutoff")
     enter(cutoff, "30k")
@@ -207,6 +214,7 @@ def test_a_refused_value_shows_its_reason_beside_the_field_until_it_is_corrected
     expect(page.get_by_text("below 24000")).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_a_specification_shows_its_order_and_choosing_another_keeps_the_corner(page, service):
     limits = {"passband_loss_db": 0.5, "stopband_attenuation_db": 30}
     service.use({"passband_hz": 120, "stopband_hz": 50, **limits})
@@ -220,6 +228,7 @@ def test_a_specification_shows_its_order_and_choosing_another_keeps_the_corner(p
     assert service.stage()["cutoff_hz"] == designed["cutoff_hz"]
 
 
+@pytest.mark.slow
 def test_learn_shows_and_applies_its_findings_and_undo_takes_them_back(visit, api, live):
     before = live.config
     page = visit(api.link)
@@ -235,6 +244,7 @@ def test_learn_shows_and_applies_its_findings_and_undo_takes_them_back(visit, ap
     assert live.config == before
 
 
+@pytest.mark.slow
 def test_learn_says_when_it_heard_no_voice(page, service):
     button(page, "Learn").click()
     expect(page.get_by_text("No clear voice, no hum. The filter is unchanged.")).to_be_visible()
@@ -242,6 +252,7 @@ def test_learn_says_when_it_heard_no_voice(page, service):
     assert service.stage()["cutoff_hz"] == 80
 
 
+@pytest.mark.slow
 def test_a_preset_changes_the_audio_and_undo_never_discards_a_later_change(page, service, rig):
     button(page, "Presets").click()
     page.get_by_role("menuitem", name="subwoofer").first.click()
@@ -256,6 +267,7 @@ def test_a_preset_changes_the_audio_and_undo_never_discards_a_later_change(page,
     wait_to_hear(rig, 80)
 
 
+@pytest.mark.slow
 def test_the_switch_plays_the_matching_lowpass_and_follows_the_cutoff(page, rig):
     switch = button(page, "Hear what is removed")
     switch.click()
@@ -269,6 +281,7 @@ def test_the_switch_plays_the_matching_lowpass_and_follows_the_cutoff(page, rig)
     wait_to_hear(rig, 60)
 
 
+@pytest.mark.slow
 def test_it_shows_both_rates_the_drift_and_an_unknown_latency(visit, api, live):
     page = visit(api.link)
     expect(page.locator("#stream")).to_have_text("48 kHz mono")
@@ -279,6 +292,7 @@ def test_it_shows_both_rates_the_drift_and_an_unknown_latency(visit, api, live):
         expect(page.locator("#latency")).to_have_text("unknown")
 
 
+@pytest.mark.slow
 def test_the_download_is_a_config_file(page, tmp_path):
     with page.expect_download() as download:
         page.get_by_role("button", name="Download config").click()
@@ -287,6 +301,7 @@ def test_the_download_is_a_config_file(page, tmp_path):
     assert load_config(path).stages[0].cutoff_hz == 80
 
 
+@pytest.mark.slow
 def test_meters_and_spectra_follow_the_audio_and_a_clip_stays_lit(page, service, rig):
     service.use({"type": "gain", "gain_db": 12})
     expect(field(page, "Gain")).to_be_visible()
@@ -303,6 +318,7 @@ def test_meters_and_spectra_follow_the_audio_and_a_clip_stays_lit(page, service,
     expect(page.get_by_role("button", name="Output has not clipped")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_nan_and_overflow_in_the_audio_leave_the_panel_working(page, service, rig):
     service.use(*[{"type": "gain", "gain_db": 120}] * 8)
     samples = tone(seconds=30)
@@ -317,6 +333,7 @@ def test_nan_and_overflow_in_the_audio_leave_the_panel_working(page, service, ri
         rig.play(tone(level=0))
 
 
+@pytest.mark.slow
 def test_it_follows_the_systems_light_or_dark_and_every_control_has_a_name(page):
     def brightness(scheme):
         page.emulate_media(color_scheme=scheme)
@@ -331,6 +348,7 @@ def test_it_follows_the_systems_light_or_dark_and_every_control_has_a_name(page)
         expect(control).to_have_accessible_name(re.compile(r"\w"))
 
 
+@pytest.mark.slow
 def test_the_token_leaves_the_address_bar_and_is_asked_for_when_missing(page, visit, service):
     assert service.token not in page.url
     page.reload()
@@ -342,6 +360,7 @@ def test_the_token_leaves_the_address_bar_and_is_asked_for_when_missing(page, vi
     expect(field(stranger, "Cutoff")).to_have_value("80")
 
 
+@pytest.mark.slow
 def test_the_token_field_takes_the_whole_printed_line(visit, live, tmp_path):
     with serving(live, tmp_path, STREAMFILT_TOKEN="a+b/c #&=%41") as api:
         page = visit(f"{api.url}/")
@@ -349,6 +368,7 @@ def test_the_token_field_takes_the_whole_printed_line(visit, live, tmp_path):
         expect(field(page, "Cutoff")).to_have_value("80")
 
 
+@pytest.mark.slow
 def test_names_and_errors_stay_text(visit, tmp_path):
     markup = "<img src=x onerror=alert(1)>"
     with looping(shutil.copy(VOICE, tmp_path / f"{markup}.wav")) as live:
@@ -360,6 +380,7 @@ def test_names_and_errors_stay_text(visit, tmp_path):
         assert page.locator("img[src=x]").count() == 0
 
 
+@pytest.mark.slow
 def test_a_banner_shows_while_the_device_is_disconnected_and_clears_by_itself(page, service, rig):
     rig.stop_server(signal.SIGKILL)
     try:
@@ -373,6 +394,7 @@ def test_a_banner_shows_while_the_device_is_disconnected_and_clears_by_itself(pa
     wait_to_hear(rig, 150)
 
 
+@pytest.mark.slow
 def test_a_banner_shows_while_the_service_is_disconnected_and_clears_by_itself(
     visit, live, tmp_path
 ):
@@ -472,6 +494,7 @@ def test_passing_through_other_types_and_families_keeps_a_stages_settings(panel,
     assert api.stage() == stage
 
 
+@pytest.mark.slow
 def test_the_keyboard_steps_through_the_even_orders_of_linkwitz_riley(panel, api):
     use(panel, api, {"cutoff_hz": 80, "family": "linkwitz-riley"})
     for key, order in ("ArrowDown", 6), ("ArrowUp", 4), ("ArrowUp", 2):
@@ -535,6 +558,7 @@ def test_learn_says_which_stages_it_bypassed_removed_and_kept(panel, api, live, 
     expect(panel.get_by_text("The filter is set")).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_a_disabled_button_has_its_reason_on_the_page(panel, live):
     enter(field(panel, "Cutoff"), "91")
     with reporting(live, state="reconnecting"):
@@ -630,6 +654,7 @@ def test_unsaved_changes_show_a_restart_is_told_and_save_keeps_them(visit, tmp_p
 
 
 @pytest.mark.needs(*DESKTOP_NEEDS["pipewire"])
+@pytest.mark.slow
 def test_the_device_menu_switches_the_microphone_and_undo_switches_back(visit):
     with Desktop("pipewire") as desktop:
         desktop.plug("webcam", "Webcam")

@@ -73,6 +73,7 @@ def test_meters_and_recent_audio_follow_the_signal(rig):
     assert not live.recent_audio(10)[1].any()
 
 
+@pytest.mark.slow
 def test_the_output_fades_in_at_the_start_and_after_a_reconnection(rig):
     take = rig.start(np.full((48000 * 120, 2), 0.5))
     with LiveFilter(Config(), **ON_RIG) as live:
@@ -86,6 +87,7 @@ def test_the_output_fades_in_at_the_start_and_after_a_reconnection(rig):
     assert rises.max() < 0.001
 
 
+@pytest.mark.slow
 def test_rapid_changes_cause_no_click_and_end_on_the_last(rig):
     tone = 0.4 * np.sin(2 * np.pi * 50 * np.arange(2 * 48000) / 48000)
     with LiveFilter(HIGHPASS, **ON_RIG) as live:
@@ -213,6 +215,7 @@ def test_the_captured_input_is_unfiltered_and_has_no_gap(rig):
         live.capture_input(0.5)
 
 
+@pytest.mark.slow
 def test_the_removed_part_follows_changes_and_reconnections(rig, events):
     def assert_plays_lowpass(cutoff_hz):
         rig.wait_for_stream()

@@ -84,7 +84,7 @@ def is_below(stage, sound):
 def test_it_stays_gentle_through_silence_and_learns_from_the_first_speech(microphones):
     run = microphones(AUTO)
     assert run.playing == run.hear(np.zeros(20 * RATE)) == [Highpass(cutoff_hz=20)]
-    assert run.learner.waiting
+    assert (run.learner.waiting, run.events) == (True, [])
     speech = mix(voice(180, 6)[0], hum(60, [1, 2], 6), -15)
     highpass, *notches = run.hear(speech)
     assert is_below(highpass, speech)
