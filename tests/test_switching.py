@@ -35,7 +35,7 @@ def test_every_file_of_sox_and_ffmpeg_is_within_a_step_of_ours(folder, monkeypat
     monkeypatch.chdir(folder)
     peer = re.compile("-sox|-ffmpeg")
     theirs = [name for name in map(str, Path("out").rglob("*.wav")) if peer.search(name)]
-    assert len(theirs) == 6
+    assert len(theirs) == 4 + len(list(Path("samples").glob("*.wav")))
     for name in theirs:
         ours = peer.sub("", name)
         subtype = soundfile.info(ours).subtype

@@ -7,8 +7,10 @@ import numpy as np
 
 from streamfilt.config import Config
 from streamfilt.engine import ENCODINGS, Transcoder
+from streamfilt.formats.chunks import Chunk
 from streamfilt.formats.interfaces import OutputFormat, Reader, Source, Warnings, Writer
 from streamfilt.formats.wav.layout import Layout
+from streamfilt.formats.wav.parts import WavParts
 
 _SEARCHED_BYTES = 1 << 16
 _MARKER_BYTES = 512
@@ -24,13 +26,15 @@ _SMPL_FIRST_LOOP_BYTES = 52
 class RecorderMetadata:
     """Handles this metadata for one WAV. The audio must be read through its `source`."""
 
-    def __init__(self, source: Source, layout: Layout) -> None:
+    def __init__(self, source: Source, parts: WavParts) -> None:
         self.source = source
-        self._parts = layout.parts
+        self._parts = parts
         self._markers = None
-        tags = (chunk for chunk in layout.parts.chunks if chunk.name in (b"LIST", b"guan"))
+        layout = source.details
+        tags = (chunk for chunk in parts.chunks if chunk.name in (b"LIST", b"guan"))
         if (
-            (source.encoding, source.channels) == ("pcm16", 1)
+            isinstance(layout, Layout)
+            and (source.encoding, source.channels) == ("pcm16", 1)
             and source.samples.format == ENCODINGS["pcm16"]
             and layout.audio_start % 2 == 0
             and any(b"AudioMoth" in chunk.head(_SEARCHED_BYTES) for chunk in tags)
@@ -41,13 +45,15 @@ class RecorderMetadata:
     @classmethod
     def of(cls, source: Source) -> "RecorderMetadata | None":
         """Return None for a track that has no such metadata."""
-        layout = source.details
+        if isinstance(source.details, Layout):
+            parts = source.details.parts
+        elif source.container == "FLAC":  # It may have archived the chunks of a WAV.
+            parts = WavParts(b"RIFF", [Chunk.of(*chunk) for chunk in source.tags().chunks("WAV")])
+        else:
+            return None
         # A pipe may still bring such chunks after its audio.
-        if isinstance(layout, Layout) and (
-            source.size_bytes is None or any(map(layout.parts.find, (b"LIST", b"guan", b"smpl")))
-        ):
-            return cls(source, layout)
-        return None
+        has_chunks = source.size_bytes is None or any(map(parts.find, (b"LIST", b"guan", b"smpl")))
+        return cls(source, parts) if has_chunks else None
 
     def keep_markers(self, writer: Writer, output: OutputFormat, warnings: Warnings) -> Writer:
         """Wrap `writer`, so that any AudioMoth gap markers replace the filtered samples."""
@@ -90,7 +96,7 @@ class RecorderMetadata:
             return None
         payload, fields = chunk.head(_SMPL_FIRST_LOOP_BYTES), self._parts.order + "I12xII"
         loops, first, last = struct.unpack_from(fields, payload, _SMPL_LOOP_COUNT_OFFSET)
-        whole_file = first == 0 and last >= frames - 1
+        whole_file = first == 0 and last >= (self.source.frames or frames) - 1
         if not loops or (whole_file and looped):
             return None
         problem = "filtering can leave a click where it repeats"

@@ -45,7 +45,9 @@ def choose_format(
         container = CONTAINERS.get(suffix, "RAW" if first.container == "RAW" else "WAV")
     elif format_given:
         container = CONTAINERS[suffix]
-        if in_place and container != first.container:
+        if in_place and _are_related(container, first.container):
+            container = first.container
+        elif in_place:
             raise UsageError(
                 f"holds {first.container}, and cannot become {container} in place; "
                 "write to another name"
@@ -87,6 +89,10 @@ def choose_format(
 
             check_mp3_bitrate(output.bitrate, rates[-1])
     return OutputFormat(container, encodings, bits, tuple(rates), output.bitrate, "float32" in held)
+
+
+def _are_related(first: str, second: str) -> bool:
+    return first == second or any({first, second} <= family for family in _FAMILIES)
 
 
 def _nearest_rate(codec: str, rate: int) -> int:
@@ -132,7 +138,7 @@ def _choose_container(
         named = CONTAINERS[suffix]
         if suffix != source_suffix or source.container not in BY_FFMPEG:
             return named
-        if named != source.container and not any({named, source.container} <= f for f in _FAMILIES):
+        if not _are_related(named, source.container):
             warnings.warn(f"is {source.container}, though named {suffix}; wrote {named}")
             return named
     if suffix not in ("", source_suffix) or source.container not in FORMATS:

@@ -106,6 +106,11 @@ class Source(NamedTuple):
     by_ffmpeg: bool = False  # Whether FFmpeg decodes it.
 
     @property
+    def duration_ms(self) -> int:
+        """The length, or 0 if it is unknown."""
+        return round(1000 * (self.frames or 0) / self.sample_rate)
+
+    @property
     def compressed(self) -> bool:
         """Whether decoding is enough work to be worth a thread."""
         return self.container == "FLAC" or not self.encoding.startswith(("pcm", "float"))

@@ -26,7 +26,7 @@ from streamfilt.formats.pcm import (
     encoding_name,
     note_partial_frame,
 )
-from streamfilt.formats.tags import no_tags
+from streamfilt.formats.tags import Tags
 
 _WIDE = {"s16": "pcm16", "s24": "pcm24", "s32": "pcm32", "f32": "float32", "f64": "float64"}
 _LAW_OF = {"mulaw": "ulaw", "alaw": "alaw"}
@@ -93,7 +93,7 @@ def open_raw(origin: FileBytes | Incoming, raw: RawFormat, warnings: Warnings) -
     if encoding in LAWS:
         samples = G711Samples(samples, encoding)
     rate, bits = int(raw.sample_rate), samples.format.bits
-    return Source("RAW", encoding, bits, rate, raw.channels, frames, size_bytes, samples, no_tags)
+    return Source("RAW", encoding, bits, rate, raw.channels, frames, size_bytes, samples, Tags)
 
 
 def open_writer(
@@ -105,7 +105,7 @@ def open_writer(
 ) -> Writer:
     (encoding,) = output.encodings
     note_lost_layout(source, "raw output", warnings)
-    source.tags().report((), {}, warnings)
+    source.tags().convert().report(warnings)
     if encoding in LAWS:
         return G711Writer(_RawWriter(destination.file, ENCODINGS["pcm8"]), encoding)
     same = (source.container, source.encoding) == ("RAW", encoding)

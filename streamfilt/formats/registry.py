@@ -80,8 +80,8 @@ BY_FFMPEG = {
     "AAC": FileFormat(".aac", "aac", _ID3_TAGS, muxer="adts"),
     "AC3": FileFormat(".ac3", "ac3", _ID3_TAGS, muxer="ac3"),
     "MP2": FileFormat(".mp2", "mp2", _ID3_TAGS, muxer="mp2"),
-    "WV": FileFormat(".wv", "wavpack", muxer="wv"),
-    "TTA": FileFormat(".tta", "tta", muxer="tta"),
+    "WV": FileFormat(".wv", "wavpack", "ape_handler", rb"wvpk", muxer="wv"),
+    "TTA": FileFormat(".tta", "tta", "ape_handler", rb"TTA1", muxer="tta"),
 }
 FORMATS = BUILT_IN | BY_FFMPEG
 
@@ -139,7 +139,7 @@ def _recognise(file: FileBytes) -> str:
     """Return the container that a file's first bytes announce, or "" if there is none."""
     start, names = file.read(0, _MAGIC_BYTES), list(FORMATS)
     if start.startswith(b"ID3"):
-        from streamfilt.formats.id3 import id3_size
+        from streamfilt.formats.tags.id3 import id3_size
 
         start, names = file.read(id3_size(file), _MAGIC_BYTES), ["FLAC", "MP3"]
         if re.match(_WAV_START, start, re.DOTALL):
@@ -181,6 +181,9 @@ def _open_with_ffmpeg(
 ) -> list[Source]:
     from streamfilt.formats.ffmpeg import reader
 
+    # FFmpeg would take minutes over more tags than the limit allows.
+    if handler := _handler("MP3" if file.read(0, 3) == b"ID3" else _recognise(file)):
+        handler.read_tags(file)
     return [
         _with_own_tags(s, file) for s in reader.open_sources(file, failure, warnings, resources)
     ]
@@ -206,7 +209,8 @@ def open_writers(
     if output.sample_rates != tuple(source.sample_rate for source in sources):
         from streamfilt.formats.resampling import at_rate
 
-        sources = [at_rate(*pair) for pair in zip(sources, output.sample_rates, strict=True)]
+        pairs = zip(sources, output.sample_rates, strict=True)
+        sources = [at_rate(source, rate, warnings) for source, rate in pairs]
     source = sources[0]
     if handler := _handler(output.container):
         if source.compressed or source.container != output.container:

@@ -8,7 +8,8 @@ import numpy as np
 
 from streamfilt.engine.coefficients import Doubles
 from streamfilt.formats.byte_io import scratch_file, whole, write_all
-from streamfilt.formats.interfaces import Source
+from streamfilt.formats.interfaces import Source, Warnings
+from streamfilt.formats.tags.positions import Rescaler
 
 _MAX_CHANNELS = 128  # Of one converter.
 _SAMPLES_PER_CALL = 1 << 16
@@ -16,11 +17,15 @@ _FLUSH_FRAMES = 4096
 _HALF_FILTER_FRAMES = 150  # At the lower of the two rates.
 
 
-def at_rate(source: Source, sample_rate: int) -> Source:
+def at_rate(source: Source, sample_rate: int, warnings: Warnings) -> Source:
     """Describe a track as it will be after conversion. Its `samples` stay as they are."""
-    ratio = Fraction(sample_rate, source.sample_rate)
-    frames = source.frames and _length(source.frames, ratio)
-    return source._replace(sample_rate=sample_rate, frames=frames)
+    if (ratio := Fraction(sample_rate, source.sample_rate)) == 1:
+        return source
+    return source._replace(
+        sample_rate=sample_rate,
+        frames=source.frames and _length(source.frames, ratio),
+        tags=lambda: Rescaler(ratio, warnings).tags(source.tags()),
+    )
 
 
 def _length(frames: int, ratio: Fraction) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from streamfilt import FileError, Highpass, process_file
+from streamfilt import FileError, Highpass, UsageError, process_file
 from streamfilt.formats import registry
 from streamfilt.formats.sndfile.library import Encoder
 from tests.formats.oracle import (
@@ -188,7 +188,7 @@ def test_itunes_gapless_information_is_used_and_not_copied(tmp_path):
 @pytest.mark.parametrize(
     ("label", "tag"),
     [
-        ("APE", b"\1\0\0\0\0\0\0\0Mood\0x" + b"APETAGEX" + struct.pack("<IIII8x", 2000, 46, 1, 0)),
+        ("Mood", b"\1\0\0\0\0\0\0\0Mood\0x" + b"APETAGEX" + struct.pack("<IIII8x", 2000, 46, 1, 0)),
         ("Lyrics3", b"LYRICSBEGININD0000210000021LYRICS200" + b"TAG".ljust(128, b"\0")),
     ],
     ids=["APE", "Lyrics3"],
@@ -197,7 +197,7 @@ def test_tags_at_the_end_of_an_mp3_are_kept_or_named(tmp_path, label, tag):
     path = make(tmp_path / "a.mp3")
     path.write_bytes(path.read_bytes() + tag)
     assert filter_beside(path)[0].read_bytes().endswith(tag)
-    assert f"the {label} tag" in filter_beside(path, ".flac")[1].warnings[0]
+    assert label in filter_beside(path, ".au")[1].warnings[0]
 
 
 def test_an_aiff_of_odd_length_gains_no_frame(tmp_path):
@@ -319,3 +319,40 @@ def test_whatever_libsndfile_reads_needs_no_ffmpeg(tmp_path, without_ffmpeg, nam
     path = make(tmp_path / name, f"sndfile {subtype}")
     target, _ = filter_beside(path, ".wav" if name == "a.voc" else None)
     assert_close(decode(target)[0], filtered(soundfile.read(path)[0], RATE), 2e-4)
+
+
+def test_dsd_gets_24_bits(tmp_path):
+    pulses = bytes([0x69, 0x6D] * 2048)
+    head = b"fmt " + struct.pack("<Q6IQII", 52, 1, 0, 1, 1, 2_822_400, 1, 8 * 4096, 4096, 0)
+    body = head + b"data" + struct.pack("<Q", 12 + len(pulses)) + pulses
+    (tmp_path / "a.dsf").write_bytes(b"DSD " + struct.pack("<3Q", 28, 28 + len(body), 0) + body)
+    target, _ = filter_beside(tmp_path / "a.dsf", ".flac")
+    assert soundfile.info(target).subtype == "PCM_24"
+
+
+@pytest.mark.parametrize(
+    ("real", "name", "written"), [("webm", "a.wav", "WAV"), ("m4a", "a.mp3", "MP3")]
+)
+def test_a_misnamed_file_becomes_the_format_that_was_asked_for(tmp_path, real, name, written):
+    path = make(tmp_path / f"a.{real}").rename(tmp_path / name)
+    process_file(path, tmp_path / "out" / name, HIGHPASS, format=written)
+    target, report = filter_beside(path)
+    assert (
+        soundfile.info(tmp_path / "out" / name).format == soundfile.info(target).format == written
+    )
+    assert f"is {real.upper()}, though named" in report.warnings[0]
+    with pytest.raises(UsageError, match=f"cannot become {written} in place"):
+        in_place(path, format=written)
+
+
+def test_a_transport_stream_is_told_from_typescript(tmp_path):
+    (tmp_path / "code.ts").write_text("Get ready;\n" * 100)
+    paths = (make(tmp_path / "radio.ts"), tmp_path / "code.ts", "memo.WMA", "notes.txt")
+    assert [registry.is_read_only_audio(str(path)) for path in paths] == [True, False, True, False]
+
+
+@pytest.mark.parametrize("suffix", [".wav", ".aiff", ".caf", ".au", ".w64"])
+def test_a_sample_rate_past_the_limit_is_refused(tmp_path, suffix):
+    soundfile.write(tmp_path / f"a{suffix}", square(), 10_000_001)
+    with pytest.raises(FileError, match="10000001 Hz; 1 Hz to 10 MHz are allowed"):
+        filter_beside(tmp_path / f"a{suffix}")

@@ -75,34 +75,12 @@ def test_all_tags_and_cover_art_follow_among_formats_of_a_family(tmp_path, origi
         assert (probe(path), lost(report)) == (expected, "")
 
 
-@pytest.mark.parametrize(
-    ("source", "target", "left"),
-    [
-        ("flac", "wav", ["cover art", "mood"]),
-        ("flac", "mp3", ["cover art", "mood"]),
-        ("ogg", "aiff", ["mood"]),
-        ("ogg", "caf", ["mood"]),
-        ("mp3", "flac", ["ID3 tag with its cover art"]),
-        ("wav", "opus", []),
-    ],
-)
-def test_common_text_crosses_families_and_the_rest_is_named(
-    tmp_path, originals, source, target, left
-):
-    report = process_file(originals / f"a.{source}", tmp_path / f"b.{target}", HIGHPASS)
-    tags, _ = probe(tmp_path / f"b.{target}")
-    assert (tags["title"], tags["artist"]) == (TEXT["title"], TEXT["artist"])
-    assert all(name in lost(report) for name in left)
-    assert bool(lost(report)) == bool(left)
-
-
 def test_wav_chunks_that_cannot_follow_are_named(tmp_path):
-    data = wav(noise(), before=chunk(b"bext", bytes(602)), after=chunk(b"cue ", bytes(4)))
+    data = wav(noise(), before=chunk(b"bext", bytes(602)), after=chunk(b"acid", bytes(24)))
     (tmp_path / "in.wav").write_bytes(data)
-    for name in ("out.flac", "out.raw"):
-        assert lost(process_file(tmp_path / "in.wav", tmp_path / name, HIGHPASS)).endswith(
-            "'bext', 'cue'"
-        )
+    for name in ("out.ogg", "out.raw"):
+        report = process_file(tmp_path / "in.wav", tmp_path / name, HIGHPASS)
+        assert lost(report).endswith("'bext', 'acid'")
 
 
 def test_aiff_keeps_its_markers_and_unknown_chunks(tmp_path, originals):

@@ -6,11 +6,18 @@ from collections.abc import Iterator, Sequence
 from streamfilt.errors import FileError
 from streamfilt.formats.channels import note_lost_layout, same_layout, stated_mask
 from streamfilt.formats.ffmpeg.codecs import mask_of
-from streamfilt.formats.ffmpeg.command import MuxCommand, tag_key
-from streamfilt.formats.ffmpeg.probe import Json, Media, is_cover, is_picture, stream_label
+from streamfilt.formats.ffmpeg.command import MuxCommand
+from streamfilt.formats.ffmpeg.probe import (
+    Json,
+    Media,
+    is_cover,
+    is_picture,
+    is_remade,
+    stream_label,
+)
 from streamfilt.formats.ffmpeg.reader import described_tags
 from streamfilt.formats.interfaces import Warnings
-from streamfilt.formats.tags import describe_lost, warn_of_loudness_tags
+from streamfilt.formats.tags import CHAPTERS, describe_lost, key_of, warn_of_loudness_tags
 
 _SYNC_S = 0.003  # Matroska rounds each time to a millisecond.
 # Containers spell these differently, so only their presence is compared.
@@ -60,35 +67,34 @@ def name_losses(made: Media, command: MuxCommand, warnings: Warnings) -> None:
     """Warn of the streams, chapters and tags that did not arrive."""
     media = command.media
     if media is None:
-        tags, keys = command.source.tags(), (*described_tags(made.format), "software")
-        tags.report(
-            (), {f: value for f, value in tags.text.items() if tag_key(f) in keys}, warnings
-        )
+        found = {key_of(key).upper() for key in described_tags(made.format)}
+        found |= {CHAPTERS.upper()} if made.chapters else set()
+        command.contents |= {k: v for k, v in command.written.items() if k.upper() not in found}
         return
-    before, after = (Counter(_contents(one, command.copies_boxes)) for one in (media, made))
+    before, after = (Counter(_contents(one, command)) for one in (media, made))
     if lost := before - after:
         warnings.lose(describe_lost(label for label, _ in lost))
     for old, new in zip(media.videos, made.videos, strict=False):
         if command.copies_boxes and int(old.get("nb_frames", 0)) > int(new.get("nb_frames", 0)):
             warnings.lose("left out the video frames that its edit list hides")
     kept = (key for owner in (media.format, *media.streams) for key in described_tags(owner))
-    warn_of_loudness_tags(map(str.encode, kept), warnings)
+    warn_of_loudness_tags(kept, warnings)
 
 
-def _contents(media: Media, copies_boxes: bool) -> Iterator[_Item]:
+def _contents(media: Media, command: MuxCommand) -> Iterator[_Item]:
     """Yield what a file holds besides audio, except what is copied after FFmpeg has run."""
-    for stream in media.streams:
-        kind, tag = stream.get("codec_type"), stream.get("codec_tag_string")
-        # A timecode is compared as a tag, and the track of chapter titles as chapters.
-        is_remade = kind == "data" and tag in ("tmcd", "text")
-        if not (kind == "audio" or is_remade or (copies_boxes and is_cover(stream))):
+    copies_boxes, videos = command.copies_boxes, media.videos if command.holds_video else []
+    streams = [stream for stream in media.streams if stream in videos or stream not in media.videos]
+    for stream in streams:
+        is_audio = stream.get("codec_type") == "audio"
+        if not (is_audio or is_remade(stream) or (copies_boxes and is_cover(stream))):
             yield stream_label(stream), None
-    for side_data in (item for video in media.videos for item in video.get("side_data_list", ())):
+    for side_data in (item for video in videos for item in video.get("side_data_list", ())):
         name, rotation = side_data.get("side_data_type", ""), side_data.get("rotation")
         if rotation != 0 and name != "CPB properties":
             yield "rotation" if rotation else name, rotation
     yield from [("chapters", None)] * len(media.chapters)
-    owners = [stream for stream in media.streams if not is_picture(stream)]
+    owners = [stream for stream in streams if not is_picture(stream)]
     owners += [] if copies_boxes else [media.format]
     pairs = sorted(pair for owner in owners for pair in described_tags(owner).items())
     yield from {(key[:40], None if key in _RESPELLED_TAGS else value): 0 for key, value in pairs}

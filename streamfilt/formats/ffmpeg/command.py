@@ -5,20 +5,16 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import IO
 
 from streamfilt.formats.byte_io import write_all
-from streamfilt.formats.ffmpeg.encoder import MP4_MUXERS, TrackEncoding
+from streamfilt.formats.ffmpeg.encoder import MP4_MUXERS, TIMED_MUXERS, TrackEncoding
 from streamfilt.formats.ffmpeg.probe import Json, Media, is_picture
-from streamfilt.formats.ffmpeg.process import INPUT_LIMITS, Argument, Program
-from streamfilt.formats.ffmpeg.reader import Probed, described_tags
+from streamfilt.formats.ffmpeg.process import INPUT_LIMITS, Argument
+from streamfilt.formats.ffmpeg.reader import GAPS, Probed, described_tags, read_picture
 from streamfilt.formats.interfaces import OutputFormat, Source, Warnings
 from streamfilt.formats.pcm import LAWS
+from streamfilt.formats.tags import CHAPTERS, Contents, Picture, name_in
 
 _DEMUXER_OF = {"mp4": "mov", "webm": "matroska"}  # Where the two names differ.
 _REPEATABLE = ("-fflags", "+bitexact", "-flags:a", "+bitexact")
-
-
-def tag_key(field: str) -> str:
-    """Return FFmpeg's name for one of the common text fields."""
-    return "track" if field == "tracknumber" else field
 
 
 class MuxCommand:
@@ -45,15 +41,21 @@ class MuxCommand:
         self.tracks = [
             TrackEncoding(s, n, output, self.muxer, warnings) for n, s in enumerate(sources)
         ]
-        self._holds_video = holds_video
+        self.holds_video = holds_video
         self._takes_metadata = takes_metadata
 
         self.media: Media | None = None  # The source, if FFmpeg is to copy from it.
         self.streams: list[Json] = []  # Those of the source that are written, in order.
         self.copies_boxes = False  # Whether `mp4.with_metadata` is to finish the file.
-        if takes_metadata and isinstance(source.details, Probed):
-            self.media = media = source.details.media
-            self._is_same_family = media.demuxer == _DEMUXER_OF.get(self.muxer, self.muxer)
+        self.contents = Contents()  # Without `media`: the tags that have not been written.
+        self.written = Contents()  # Those that FFmpeg was given.
+        media = source.details.media if isinstance(source.details, Probed) else None
+        self._is_same_family = media is not None and media.demuxer == _DEMUXER_OF.get(
+            self.muxer, self.muxer
+        )
+        has_streams = len(sources) > 1 or (holds_video and media and media.videos)
+        if takes_metadata and media and (self._is_same_family or has_streams):
+            self.media = media
             is_same_kind = is_mp4 != (source.container == "MOV")
             self.copies_boxes = self._is_same_family and self.muxer in MP4_MUXERS and is_same_kind
             self._audio = [track.stream for track in media.tracks[: len(sources)]]
@@ -64,7 +66,7 @@ class MuxCommand:
         if is_picture(stream):
             return self.muxer == "mp4" and not self.copies_boxes
         if kind == "video":
-            return self._holds_video
+            return self.holds_video
         if kind == "data":
             # FFmpeg makes new tracks for chapters, and for a timecode in MP4. It corrupts others.
             return self._is_same_family and (tag == "gpmd" or (tag, self.muxer) == ("tmcd", "mov"))
@@ -83,18 +85,37 @@ class MuxCommand:
             yield from self._copy(self.media, frames, new_file)
         else:
             if self._takes_metadata:
-                yield from self._text_tags(new_file())
+                yield from self._tags(round(1000 * frames[0] / self.source.sample_rate), new_file)
             yield from ("-map", "0", *self.tracks[0].output_arguments(0, frames[0]))
         yield from (*_REPEATABLE, "-strict", "experimental", "-f", self.muxer, *self._options)
 
-    def _text_tags(self, file: IO[bytes]) -> list[Argument]:
-        """Pass the tags in a file, since a command line is limited in length."""
-        lines = [";FFMETADATA1\n"]
-        for field, value in self.source.tags().text.items():
-            escaped = re.sub(r"[=;#\\\r\n]", r"\\\g<0>", value.replace("\0", " "))
-            lines.append(f"{tag_key(field)}={escaped}\n")
-        write_all(file, "".join(lines).encode(errors="replace"))
-        return ["-f", "ffmetadata", "-i", file, "-map_metadata", "1"]
+    def _tags(self, duration_ms: int, new_file: Callable[[], IO[bytes]]) -> Iterator[Argument]:
+        """Pass tags and chapters in a file, since a command line is limited in length."""
+
+        def escaped(text: str) -> str:
+            return re.sub(r"[=;#\\\r\n]", r"\\\g<0>", text)
+
+        self.contents = contents = self.source.tags().convert()
+        if self.muxer in TIMED_MUXERS:
+            contents.pop(GAPS, None)
+        contents.join_totals()
+        lines = [";FFMETADATA1"]
+        for key, texts in {} if self.muxer == "mp4" else contents.take(str).items():
+            lines.append(f"{escaped(name_in('ffmpeg', key) or key)}={escaped('; '.join(texts))}")
+            self.written[key] = list(texts)
+        self.written[CHAPTERS] = contents.get(CHAPTERS, [])
+        chapters = contents.take_chapters(duration_ms)
+        if chapters and chapters[0][0] and self.muxer in MP4_MUXERS:  # Its first must start at 0.
+            chapters.insert(0, (0, chapters[0][0], ""))
+        for start, end, title in chapters:
+            lines += ["[CHAPTER]", "TIMEBASE=1/1000", f"START={start}", f"END={end}"]
+            lines.append(f"title={escaped(title)}")
+        write_all(file := new_file(), "\n".join([*lines, ""]).encode(errors="replace"))
+        yield from ("-f", "ffmetadata", "-i", file, "-map_metadata", "1", "-map_chapters", "1")
+        for index, picture in enumerate(
+            contents.take_pictures() if self.muxer == "matroska" else (), 1
+        ):
+            yield from _attachment(picture, {}, index, new_file())
 
     def _copy(
         self, media: Media, frames: Sequence[int], new_file: Callable[[], IO[bytes]]
@@ -121,7 +142,8 @@ class MuxCommand:
         yield from self._muxer_options(media)
         if self.muxer == "matroska":
             for index, stream in enumerate(filter(is_picture, media.streams), len(self.streams)):
-                yield from _attachment(media, stream, index, new_file())
+                picture = read_picture(media, stream)
+                yield from _attachment(picture, described_tags(stream), index, new_file())
 
     def _muxer_options(self, media: Media) -> Iterator[str]:
         if self.muxer in MP4_MUXERS and media.videos:
@@ -144,11 +166,10 @@ def _stream_tags(index: int, tags: dict[str, str]) -> Iterator[str]:
         yield from (f"-metadata:s:{index}", f"{key}={value}")
 
 
-def _attachment(media: Media, stream: Json, index: int, file: IO[bytes]) -> list[Argument]:
+def _attachment(
+    picture: Picture, tags: dict[str, str], index: int, file: IO[bytes]
+) -> list[Argument]:
     """Matroska keeps cover art as an attached file. A plain copy would become a video track."""
-    picked = ("-map", f"0:{stream['index']}", "-c", "copy", "-f", "data")
-    with Program("ffmpeg", ["-y", *INPUT_LIMITS, "-i", media.file, *picked, file]) as program:
-        program.wait("its cover art cannot be read")
-    kind = stream.get("codec_name", "").replace("mjpeg", "jpeg")
-    tags = {"filename": f"cover.{kind}", "mimetype": f"image/{kind}"} | described_tags(stream)
-    return ["-attach", file, *_stream_tags(index, tags)]
+    write_all(file, picture.data)
+    names = {"filename": picture.mime.replace("image/", "cover."), "mimetype": picture.mime}
+    return ["-attach", file, *_stream_tags(index, names | tags)]

@@ -14,7 +14,7 @@ from streamfilt.formats.interfaces import OutputFormat, Source, Warnings
 from streamfilt.formats.pcm import is_lossy
 
 MP4_MUXERS = ("mp4", "mov")
-_TIMED_MUXERS = (*MP4_MUXERS, "matroska", "webm", "mpegts")
+TIMED_MUXERS = (*MP4_MUXERS, "matroska", "webm", "mpegts")
 # The bit rates of MPEG audio. AC-3 has a few more.
 _FIXED_KBPS = (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 192, 224, 256, 320, 384)
 _FIXED_KBPS_AC3 = (*_FIXED_KBPS, 448, 512, 576, 640)
@@ -142,7 +142,7 @@ class TrackEncoding:
         An encoder adds a delay before the audio, and fills up its last packet.
         """
         codec, rate = self.codec, self.source.sample_rate
-        timed = self.probed if self._muxer in _TIMED_MUXERS else None
+        timed = self.probed if self._muxer in TIMED_MUXERS else None
         start, gaps = (round(timed.start_s * rate), timed.gaps_at(rate)) if timed else (0, [])
         filters, first = [], 0  # `first` is the source's frame that the encoder gets first.
         if self._muxer in MP4_MUXERS and start <= 0:

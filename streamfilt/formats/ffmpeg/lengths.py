@@ -3,7 +3,6 @@
 FFmpeg 5 leaves an encoder's padding at the end. FFmpeg 8 and 9 trim it, but can cut real audio too.
 """
 
-import re
 import struct
 from fractions import Fraction
 
@@ -12,6 +11,7 @@ from streamfilt.formats.ffmpeg import mp4
 from streamfilt.formats.ffmpeg.probe import Json, Media, Track, is_cover
 from streamfilt.formats.interfaces import Warnings
 from streamfilt.formats.pcm import is_lossy
+from streamfilt.formats.tags.id3 import gapless_numbers
 from streamfilt.formats.uncompressed.apple import CAF
 
 _MAX_PADDING = 8192  # In frames: two of the largest packets.
@@ -73,10 +73,9 @@ def _caf_span(file: Bytes) -> range | None:
 
 def _itunes_span(file: Bytes, media: Media) -> range | None:
     """Return the frames that `iTunSMPB` selects, unless it is absent or stale."""
-    text = media.format.get("tags", {}).get("iTunSMPB", "")
-    numbers = [int(word, 16) for word in re.findall("[0-9A-Fa-f]+", text)[1:4]]
+    numbers = gapless_numbers(media.format.get("tags", {}).get("iTunSMPB", ""))
     audio = media.of_type("audio")
-    if media.demuxer != "mov" or media.videos or len(audio) != 1 or len(numbers) != 3:
+    if media.demuxer != "mov" or media.videos or len(audio) != 1 or not numbers:
         return None
     # These count the track's ticks, and for HE-AAC a tick can be two frames.
     tick_s, rate = Fraction(audio[0]["time_base"]), int(audio[0].get("sample_rate", 0))

@@ -1,10 +1,11 @@
-"""Copies the metadata boxes of an MP4 or QuickTime file into FFmpeg's output, byte for byte.
+"""The boxes of MP4 and QuickTime: edit lists, iTunes' tags, and copying all metadata byte for byte.
 
 FFmpeg itself keeps only the tags that it knows, which leaves out most of a camera's or a tagger's.
 """
 
+import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -13,13 +14,31 @@ from numpy.typing import NDArray
 
 from streamfilt.formats.byte_io import Bytes, MemoryBytes, pieces
 from streamfilt.formats.chunks import check_limits
-from streamfilt.formats.tags import read_tag
+from streamfilt.formats.tags import (
+    COVER,
+    FIELDS,
+    Contents,
+    Entry,
+    Picture,
+    check_tags,
+    decode_text,
+    key_of,
+    name_in,
+    read_tag,
+)
+from streamfilt.formats.tags.id3 import genre_name
 
 _METADATA = (b"udta", b"meta", b"uuid")
 # At the top level, these hold the media, index it, or fill space.
 _STRUCTURAL = b"ftyp moov mdat free skip wide moof mfra sidx ssix styp prft pdin".split()
 _OFFSET_TYPES = {b"stco": ">u4", b"co64": ">u8"}
 _TO_OFFSETS = (b"moov", b"trak", b"mdia", b"minf", b"stbl")
+# The items that are not text, and how their numbers are stored.
+_NUMBERS = {"trkn": ">2xHH2x", "disk": ">2xHH", "tmpo": ">H", "cpil": ">B"}
+_TEXT, _INTEGER = 1, 21  # The types of an item's data.
+_IMAGES = {"image/jpeg": 13, "image/png": 14, "image/bmp": 27}
+_STALE_KEYS = ("iTunSMPB", "Encoding Params", "ENCODER")  # These describe the old encoding.
+_READ_BY_FFMPEG = b"pgap stik rtng pcst hdvd soco sosn tvsh tvnn tven tvsn tves ldes catg egid purd"
 
 
 class _Box(NamedTuple):
@@ -104,6 +123,88 @@ def edit_of(file: Bytes, number: int) -> Edit | None:
 
 def _packed(name: bytes, payload: bytes) -> bytes:
     return struct.pack(">I4s", 8 + len(payload), name) + payload
+
+
+def item_entries(file: Bytes) -> list[Entry]:
+    """Read iTunes' list of tags. A file of another format has none."""
+    entries: list[Entry] = []
+    is_mp4 = file.read(4, 4) in _STRUCTURAL
+    for meta in _find(file, _root(file), b"moov", b"udta", b"meta") if is_mp4 else ():
+        for items in _children(file, meta._replace(payload=meta.payload + 4), b"ilst"):
+            for count, item in enumerate(_boxes(file, items.payload, items.end), 1):
+                check_tags(items.end - items.payload, max(count, len(entries)))
+                entries += _item_entries(file, item)
+    return [(key, value) for key, value in entries if value != "" and key not in _STALE_KEYS]
+
+
+def _item_entries(file: Bytes, item: _Box) -> Iterator[Entry]:
+    name = item.name.decode("latin-1")
+    key = key_of(decode_text(_content(file, item, b"name")[4:]) if name == "----" else name)
+    for count, box in enumerate(_children(file, item, b"data")):
+        check_tags(0, count)
+        kind, data = (
+            file.read(box.payload + 3, 1),
+            file.read(box.payload + 8, box.end - box.payload - 8),
+        )
+        if name == "covr":
+            yield COVER, Picture(data)
+        elif name == "gnre":
+            yield "GENRE", genre_name(max(int.from_bytes(data[:2]) - 1, 0))
+        elif name in ("trkn", "disk"):
+            number, total = int.from_bytes(data[2:4]), int.from_bytes(data[4:6])
+            yield key, f"{number}/{total}" if total else str(number or "")
+        elif name in _NUMBERS:
+            yield key, str(int.from_bytes(data[:4]) or "")
+        elif key in FIELDS or name == "----":
+            yield key, decode_text(data) if kind == bytes([_TEXT]) else None
+        elif item.name not in _READ_BY_FFMPEG.split() and item.name[0]:  # Nor a numbered key.
+            yield key, None
+
+
+def _item(name: str, values: Iterable[tuple[int, bytes]], head: bytes = b"") -> bytes:
+    boxes = (_packed(b"data", struct.pack(">I4x", kind) + data) for kind, data in values)
+    return _packed(name.encode("latin-1"), head + b"".join(boxes))
+
+
+def _item_list(contents: Contents) -> Iterator[bytes]:
+    contents.join_totals()
+    for key, texts in contents.take(str).items():
+        name, values = name_in("mp4", key), [(_TEXT, text.encode()) for text in texts]
+        if name and name not in _NUMBERS:
+            yield _item(name, values)
+        elif name and (data := _numbers(_NUMBERS[name], texts)):
+            yield _item(name, [(0 if "x" in _NUMBERS[name] else _INTEGER, data)])
+        else:
+            owner = _packed(b"mean", b"\0\0\0\0com.apple.iTunes")
+            yield _item("----", values, owner + _packed(b"name", bytes(4) + key.encode()))
+    pictures = sorted(contents.take_pictures(), key=lambda picture: picture.kind != 3)
+    contents[COVER] = contents.get(COVER, []) + [p for p in pictures if p.mime not in _IMAGES]
+    if covers := [(_IMAGES[p.mime], p.data) for p in pictures if p.mime in _IMAGES]:
+        yield _item("covr", covers)
+
+
+def _numbers(layout: str, texts: list[str]) -> bytes | None:
+    """Pack a value such as "3/12", or return None if it is not such numbers."""
+    numbers = re.fullmatch(r"(\d+)(?:/(\d+))?" if "x" in layout else r"(\d+)", "\n".join(texts))
+    try:
+        return numbers and struct.pack(layout, *map(int, numbers.groups("0")))
+    except (struct.error, ValueError):
+        return None
+
+
+def with_items(made: Bytes, contents: Contents) -> Iterator[bytes]:
+    """Yield FFmpeg's output, whose index comes last, with a list of tags in that index."""
+
+    def without(parent: _Box, name: bytes) -> bytes:
+        boxes = (box for box in _boxes(made, parent.payload, parent.end) if box.name != name)
+        return b"".join(made.read(box.start, box.end - box.start) for box in boxes)
+
+    (movie,) = _find(made, _root(made), b"moov")
+    handler = _packed(b"hdlr", bytes(8) + b"mdirappl" + bytes(9))
+    meta = _packed(b"meta", bytes(4) + handler + _packed(b"ilst", b"".join(_item_list(contents))))
+    chapters = b"".join(without(box, b"meta") for box in _children(made, movie, b"udta"))
+    yield from pieces(made, 0, movie.start)
+    yield _packed(b"moov", without(movie, b"udta") + _packed(b"udta", meta + chapters))
 
 
 def _without_gapless(data: bytes) -> bytes:

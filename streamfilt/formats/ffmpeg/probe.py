@@ -137,6 +137,11 @@ def is_cover(stream: Json) -> bool:
     return is_picture(stream) and not stream["disposition"].get("timed_thumbnails")
 
 
+def is_remade(stream: Json) -> bool:
+    """Whether a stream only holds the timecode or the titles of chapters, which are tags too."""
+    return stream.get("codec_type") == "data" and stream.get("codec_tag_string") in ("tmcd", "text")
+
+
 def stream_label(stream: Json) -> str:
     if is_picture(stream):
         return "cover art"

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import ExitStack
+from functools import cache
 from typing import NamedTuple
 
 from streamfilt.engine import ENCODINGS
@@ -9,9 +10,17 @@ from streamfilt.errors import FileError
 from streamfilt.formats.byte_io import FileBytes
 from streamfilt.formats.ffmpeg.codecs import encoding_of, mask_of, raw_name
 from streamfilt.formats.ffmpeg.lengths import scan_exactly
-from streamfilt.formats.ffmpeg.mp4 import media_bytes
-from streamfilt.formats.ffmpeg.probe import Json, Media, Track, is_picture, stream_label
-from streamfilt.formats.ffmpeg.process import Argument, Program, shareable
+from streamfilt.formats.ffmpeg.mp4 import item_entries, media_bytes
+from streamfilt.formats.ffmpeg.probe import (
+    Json,
+    Media,
+    Track,
+    is_cover,
+    is_picture,
+    is_remade,
+    stream_label,
+)
+from streamfilt.formats.ffmpeg.process import INPUT_LIMITS, Argument, Program, shareable
 from streamfilt.formats.interfaces import (
     Bitrate,
     NoAudioError,
@@ -21,16 +30,19 @@ from streamfilt.formats.interfaces import (
     check_shape,
 )
 from streamfilt.formats.pcm import is_lossy
-from streamfilt.formats.tags import FIELDS, Tag, Tags, appended_tags
+from streamfilt.formats.tags import CHAPTERS, COVER, Chapter, Entry, Picture, Tag, Tags, key_of
+from streamfilt.formats.tags.enclosing import appended_start
 
 _UNRECOGNISED = ": Invalid data found when processing input"  # It adds nothing to our message.
 _MIN_PROBE_SCORE = 26  # Random bytes can score up to 25.
 _CONTAINERS = {"asf": "WMA", "mpegts": "MTS", "nistsphere": "SPHERE"}
 _PIPE_ENCODINGS = {"u8": "pcm16", "s16": "pcm16", "s32": "pcm32", "flt": "float32"}
-_SYNONYMS = {"track": "tracknumber", "encoder": "software", "description": "comment"}
+_MAX_PICTURES = 16  # Each takes a run of FFmpeg.
+GAPS = "the gaps in its timeline"
 # Tags that describe the container or the old encoding, and not the recording.
 _TECHNICAL = re.compile(
     r"major_brand|minor_version|compatible_brands|handler_name|vendor_id|encoder|software|itunsmpb"
+    r"|gapless_playback|encoding params"
     r"|(duration|bps|number_of_\w+|_statistics_\w+)(-\w+)?|wmfsdk\w+|isvbr|deviceconformance\w+"
 )
 # FFmpeg always says this of the tags between joined MP3 files, and of some cuts.
@@ -48,6 +60,7 @@ def open_sources(
     file: FileBytes, failure: str, warnings: Warnings, resources: ExitStack
 ) -> list[Source]:
     """Open every audio track. `failure` starts the message if FFmpeg cannot open the file."""
+    item_entries(file)  # FFmpeg would take minutes over more tags than the limit allows.
     shared = shareable(file, resources)
     try:
         media = Media(shared, failure)
@@ -96,7 +109,7 @@ def _unread_bytes(file: FileBytes, media: Media) -> int:
     # Ogg's pages have been checked. Matroska can have large attachments after its audio.
     if others or media.demuxer == "ogg" or (media.demuxer == "matroska" and media.of_type("video")):
         return 0
-    return appended_tags(file, "")[0] - max(track.end for track in media.tracks)
+    return appended_start(file) - max(track.end for track in media.tracks)
 
 
 def _container(file: FileBytes, media: Media) -> str:
@@ -138,7 +151,7 @@ def _open_track(
         frames=track.frames,
         size_bytes=file.size,
         samples=samples,
-        tags=lambda: _tags(media),
+        tags=cache(lambda: _tags(file, media)),
         details=Probed(media, track),
         channel_mask=mask if track.channels == stream["channels"] else None,
         bitrate=_bitrate(file, track) if lossy else None,
@@ -169,22 +182,37 @@ def described_tags(owner: Json) -> dict[str, str]:
     }
 
 
-def _tags(media: Media) -> Tags:
-    """List all that is not audio. Only common text fields follow it into other kinds of file."""
-    tags = Tags({}, [])
-    for key, value in (
-        described_tags(media.tracks[0].stream) | described_tags(media.format)
-    ).items():
-        field = _SYNONYMS.get(key, key)
-        is_text = field in FIELDS and tags.text.setdefault(field, value) == value
-        tags.items.append(
-            Tag("ffmpeg", key[:40], f"{key}={value}".encode(), field if is_text else None)
+def _tags(file: FileBytes, media: Media) -> Tags:
+    """List all but audio and video. An output that cannot hold video is not meant to have it."""
+    entries = item_entries(file)  # FFmpeg gives only the first value of each.
+    known = {key.upper() for key, _ in entries}
+    described = described_tags(media.tracks[0].stream) | described_tags(media.format)
+    for stream in filter(is_remade, media.streams):
+        described |= {k: v for k, v in described_tags(stream).items() if k == "timecode"}
+    entries += [
+        (key_of(k), value) for k, value in described.items() if key_of(k).upper() not in known
+    ]
+    for chapter in media.chapters:
+        title = described_tags(chapter).get("title", "")
+        entries.append(
+            (CHAPTERS, Chapter(max(round(1000 * float(chapter["start_time"])), 0), title))
         )
-    labels = [stream_label(s) for s in media.streams if s.get("codec_type") != "audio"]
-    labels += ["chapters"] if media.chapters else []
-    labels += ["the gaps in its timeline"] if any(track.gaps for track in media.tracks) else []
-    tags.items.extend(Tag("ffmpeg", label) for label in labels)
-    return tags
+    covers = [] if COVER.upper() in known else [s for s in media.streams if is_cover(s)]
+    entries += [(COVER, read_picture(media, stream)) for stream in covers[:_MAX_PICTURES]]
+    for stream in media.streams:
+        is_read = is_cover(stream) and stream not in covers[_MAX_PICTURES:]
+        if not (is_read or is_remade(stream) or stream in (*media.of_type("audio"), *media.videos)):
+            entries.append((stream_label(stream), None))
+    gaps: list[Entry] = [(GAPS, None)] if media.tracks[0].gaps else []
+    return Tags([Tag("ffmpeg", entries + gaps)]).with_stand_ins()
+
+
+def read_picture(media: Media, stream: Json) -> Picture:
+    picked = ("-map", f"0:{stream['index']}", "-c", "copy", "-f", "data", "pipe:1")
+    with Program("ffmpeg", [*INPUT_LIMITS, "-i", media.file, *picked]) as program:
+        data = program.pipe.read()
+        program.wait("its cover art cannot be read")
+    return Picture(data)
 
 
 class _Decoder:

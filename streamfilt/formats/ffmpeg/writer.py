@@ -75,6 +75,7 @@ class Muxer:
         for piece in self._with_metadata():
             write_all(self._destination.file, piece)
         flush(self._destination.file)
+        command.contents.report(self._warnings)
 
     def _with_metadata(self) -> Iterator[bytes]:
         command, source, encoded = self._command, self._command.source, whole(self._encoded)
@@ -85,6 +86,8 @@ class Muxer:
             numbers = [tracks.index(stream) for stream in command.streams]
             keep_type = source.container == command.container
             return mp4.with_metadata(encoded, source.file, numbers, keep_type)
+        if command.muxer == "mp4" and not command.media:
+            return mp4.with_items(encoded, command.contents)
         return pieces(encoded, 0, encoded.size)
 
     def _new_file(self) -> IO[bytes]:

@@ -14,7 +14,7 @@ from streamfilt.formats.wav.fmt import WavFormat, replace_fmt, require_fact
 from streamfilt.formats.wav.layout import Layout, read_layout
 from streamfilt.formats.wav.parts import WavParts
 from streamfilt.formats.wav.reader import wav_source
-from streamfilt.formats.wav.writer import WavWriter
+from streamfilt.formats.wav.writer import WavWriter, chunk_rescaler
 
 # libsndfile picks ADPCM's block size from rate times channels. The codec ignores the rate, so
 # passing one of these selects the block size that the source has.
@@ -78,6 +78,7 @@ class BlockWriter:
         self._parts = parts
         self._fmt = fmt
         self._sample_rate = source.sample_rate
+        self._edit = chunk_rescaler(source, warnings)
         self._warnings = warnings
         rate = _SAMPLE_RATE_FOR_BLOCK.get(fmt.block_bytes, 8000) // fmt.channels
         folder = destination.scratch_folder
@@ -95,7 +96,15 @@ class BlockWriter:
         if frames % fmt.block_frames:
             require_fact(self._parts)
         file, seekable, _ = self._destination
-        writer = WavWriter(file, self._parts, fmt, self._warnings, frames=frames, seekable=seekable)
+        writer = WavWriter(
+            file,
+            self._parts,
+            fmt,
+            self._warnings,
+            frames=frames,
+            seekable=seekable,
+            edit=self._edit,
+        )
         size = -(-frames // fmt.block_frames) * fmt.block_bytes
         for piece in pieces(encoded, start, start + size):
             writer.write(memoryview(piece))

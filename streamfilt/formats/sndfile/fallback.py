@@ -9,7 +9,7 @@ from streamfilt.formats.byte_io import FileBytes
 from streamfilt.formats.interfaces import Source, Warnings, check_shape
 from streamfilt.formats.pcm import is_lossy
 from streamfilt.formats.sndfile.library import DecodedSamples, Sequential, encoding_of, known_frames
-from streamfilt.formats.tags import FIELDS, Tag, Tags
+from streamfilt.formats.tags import Tag, Tags, key_of
 
 
 def open_source(file: FileBytes, warnings: Warnings, resources: ExitStack) -> Source | None:
@@ -22,7 +22,7 @@ def open_source(file: FileBytes, warnings: Warnings, resources: ExitStack) -> So
         container, encoding = sound.format, encoding_of(sound.subtype)
         # The length of MPEG audio is a guess, and a wrong guess is no damage.
         frames = None if container == "MP3" else known_frames(sound)
-        text = {name: value for name, value in sound.copy_metadata().items() if name in FIELDS}
+        text = [(key_of(name), value) for name, value in sound.copy_metadata().items()]
         sample_rate, channels = sound.samplerate, sound.channels
     if container in ("WAV", "WAVEX", "RF64", "FLAC", "OGG"):
         return None  # Their own modules have already declined.
@@ -41,5 +41,5 @@ def open_source(file: FileBytes, warnings: Warnings, resources: ExitStack) -> So
         frames=frames,
         size_bytes=file.size,
         samples=samples,
-        tags=lambda: Tags(text, [Tag("text", field, field=field) for field in text]),
+        tags=lambda: Tags([Tag("text", text)]),
     )

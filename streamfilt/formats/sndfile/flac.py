@@ -1,30 +1,41 @@
 """FLAC (RFC 9639): its metadata blocks, and the true length of its audio."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain
 from typing import NamedTuple
 
 from streamfilt.errors import FileError
+from streamfilt.formats import foreign
 from streamfilt.formats.byte_io import Bytes, FileBytes, pieces
 from streamfilt.formats.channels import stated_mask
-from streamfilt.formats.chunks import check_limits
-from streamfilt.formats.id3 import id3_size
 from streamfilt.formats.interfaces import Destination, OutputFormat, Source, Warnings, Writer
-from streamfilt.formats.sndfile.comments import (
+from streamfilt.formats.sndfile.library import DecodedSamples, Encoder, TaggedWriter, edited_copy
+from streamfilt.formats.tags import (
+    CHAPTERS,
+    Chapter,
+    Contents,
+    Entry,
+    Tag,
+    Tags,
+    check_tags,
+    read_tag,
+)
+from streamfilt.formats.tags.enclosing import appended_start, with_appended
+from streamfilt.formats.tags.id3 import id3_item, id3_size
+from streamfilt.formats.tags.positions import cue_sheet_tracks
+from streamfilt.formats.tags.vorbis import (
     make_comments,
     mask_comment,
+    picture_blocks,
     picture_item,
     read_comments,
     take_mask,
 )
-from streamfilt.formats.sndfile.library import DecodedSamples, Encoder, TaggedWriter, edited_copy
-from streamfilt.formats.tags import Tag, Tags, appended_tags, check_tag_bytes, id3_item, read_tag
 
 _STREAMINFO, _PADDING, _APPLICATION, _SEEKTABLE, _COMMENTS, _CUESHEET, _PICTURE = range(7)
 _LAST = 0x80
-_LABELS = {_APPLICATION: "application data", _CUESHEET: "the cue sheet"}
 _KINDS = ("comment", "picture", "flac", "flac-start", "flac-end")
 _STREAMINFO_BYTES = 34
 _MAX_HEADER_BYTES = 16
@@ -50,8 +61,7 @@ def _blocks(file: Bytes) -> tuple[list[tuple[int, bytes]], int]:
         size = int.from_bytes(header[1:], "big")
         blocks.append((header[0] & ~_LAST, file.read(position + 4, size)))
         position += 4 + size
-        check_limits(len(blocks), 0)
-        check_tag_bytes(position)
+        check_tags(position, len(blocks))
         if header[0] & _LAST:
             break
     if position > file.size or not blocks or len(blocks[0][1]) != _STREAMINFO_BYTES:
@@ -127,7 +137,7 @@ def _check_one_stream(file: Bytes, audio: range) -> None:
 def open_source(file: FileBytes, warnings: Warnings, resources: ExitStack) -> Source | None:
     blocks, start = _blocks(file)
     info = _stream_info(blocks[0][1])
-    audio = range(start, appended_tags(file, "")[0])
+    audio = range(start, appended_start(file))
     _check_one_stream(file, audio)
     frames = _count_frames(file, audio, info)
     warnings.unfinished |= not info.frames
@@ -151,7 +161,7 @@ def open_source(file: FileBytes, warnings: Warnings, resources: ExitStack) -> So
         )
     samples = DecodedSamples(coded, frames, warnings)
     resources.callback(samples.close)
-    mask = take_mask(block_tags([block for block in blocks if block[0] == _COMMENTS]))
+    mask = take_mask(read_comments(dict(blocks).get(_COMMENTS, bytes(8))))
     return Source(
         container="FLAC",
         encoding=f"pcm{info.bits}",
@@ -180,26 +190,42 @@ def open_writer(
     )
 
 
-def block_tags(blocks: list[tuple[int, bytes]]) -> Tags:
-    tags = Tags({}, [])
+def block_tags(blocks: list[tuple[int, bytes]], sample_rate: int) -> Tags:
+    tags = Tags()
     for kind, payload in blocks:
         if kind == _COMMENTS:
-            read_comments(payload, tags)
+            tags += read_comments(payload)
         elif kind == _PICTURE:
-            tags.items.append(picture_item(payload))
+            tags.append(picture_item(payload))
         elif kind not in (_STREAMINFO, _PADDING, _SEEKTABLE):  # These describe the old stream.
-            label = _LABELS.get(kind, f"a block of type {kind}")
-            tags.items.append(Tag("flac", label, bytes([kind]) + payload))
+            label = "application data" if kind == _APPLICATION else f"a block of type {kind}"
+            entries = _tracks(payload, sample_rate) if kind == _CUESHEET else [(label, None)]
+            tags.append(Tag("flac", entries, payload, bytes([kind])))
+    take_mask(tags)
     return tags
+
+
+def _tracks(cue_sheet: bytes, sample_rate: int) -> list[Entry]:
+    """Return a chapter for each track. The last entry of a cue sheet only marks the end."""
+    starts = [int.from_bytes(cue_sheet[at : at + 8]) for at, _ in cue_sheet_tracks(cue_sheet)][:-1]
+    chapters = ((CHAPTERS, Chapter(round(1000 * at / sample_rate), "")) for at in starts[:255])
+    return [*chapters, ("the rest of the cue sheet", None)]
 
 
 def read_tags(file: Bytes) -> Tags:
-    tags = block_tags(_blocks(file)[0])
-    take_mask(tags)
+    blocks, archived = _blocks(file)[0], None
+    rate = _stream_info(blocks[0][1]).sample_rate or 1
+    for name in foreign.APPLICATIONS:
+        own = [data[4:] for kind, data in blocks if kind == _APPLICATION and data[:4] == name]
+        if own and (archived := foreign.archived_tags(name, own, rate)):
+            blocks = [
+                (kind, data) for kind, data in blocks if (kind, data[:4]) != (_APPLICATION, name)
+            ]
+            break
+    tags = block_tags(blocks, rate)
     if size := id3_size(file):
-        tags.items.append(id3_item(read_tag(file, 0, size), False)._replace(kind="flac-start"))
-    tags.items.extend(appended_tags(file, "flac-end")[1])
-    return tags
+        tags.append(id3_item(read_tag(file, 0, size), "flac-start"))
+    return Tags(with_appended(tags, file, "flac-end") + (archived or []))
 
 
 def _packed(kind: int, payload: bytes) -> bytes:
@@ -209,29 +235,45 @@ def _packed(kind: int, payload: bytes) -> bytes:
 
 
 def tag_blocks(
-    encoder_comments: bytes, source: Source, tags: Tags, text: dict[str, str]
+    encoder_comments: bytes,
+    source: Source,
+    tags: Tags,
+    contents: Contents,
+    archive: Sequence[bytes] = (),
 ) -> list[bytes]:
     """Return the metadata blocks that follow STREAMINFO."""
-    mask = 0 if source.channel_mask == 0 and source.channels > 2 else stated_mask(source)
-    extra = (
-        [] if mask is None or mask == _DEFAULT_MASKS[source.channels - 1] else [mask_comment(mask)]
-    )
-    blocks = [(_COMMENTS, make_comments(encoder_comments, tags, text, extra))]
-    blocks += [(_PICTURE, picture) for picture in tags.of("picture")]
-    blocks += [(block[0], block[1:]) for block in tags.of("flac")]
+    mask = _mask(source)
+    extra = [] if mask == _DEFAULT_MASKS[source.channels - 1] else [mask_comment(mask)]
+    blocks = [(_COMMENTS, make_comments(encoder_comments, tags, contents, extra))]
+    blocks += [(_PICTURE, picture) for picture in picture_blocks(tags, contents)]
+    blocks += [(name[0], payload) for name, payload in tags.chunks("flac")]
+    blocks += [(_APPLICATION, payload) for payload in archive]
     return [
         _packed(kind | _LAST * (number == len(blocks)), payload)
         for number, (kind, payload) in enumerate(blocks, 1)
     ]
 
 
+def _mask(source: Source) -> int:
+    if source.channel_mask == 0 and source.channels > 2:
+        return 0
+    return stated_mask(source) or _DEFAULT_MASKS[source.channels - 1]
+
+
 def with_tags(encoded: Bytes, source: Source, warnings: Warnings) -> Iterator[bytes]:
     made, audio_start = _blocks(encoded)
-    tags = source.tags()
-    text = tags.loose_text(_KINDS)
-    tags.report(_KINDS, text, warnings)
+    info, tags = _stream_info(made[0][1]), source.tags()
+    mask = _mask(source) or _DEFAULT_MASKS[source.channels - 1]
+    kind, archive = foreign.archive(source, info.bits, info.frames, mask, warnings)
+    kept = (*_KINDS, kind, "id3") if archive else _KINDS
+    # Players see no archived chunk, so its text goes into comments too, but only the first time.
+    contents = tags.convert(*(kept if source.container == "FLAC" else _KINDS))
+    blocks = tag_blocks(dict(made).get(_COMMENTS, bytes(4)), source, tags, contents, archive)
+    for key in contents.keys() - tags.convert(*kept).keys():
+        del contents[key]
+    contents.report(warnings)
     yield from tags.of("flac-start")
     yield b"fLaC" + _packed(*made[0])
-    yield from tag_blocks(dict(made).get(_COMMENTS, bytes(4)), source, tags, text)
+    yield from blocks
     yield from pieces(encoded, audio_start, encoded.size)
     yield from tags.of("flac-end")

@@ -23,7 +23,6 @@ from streamfilt.formats.bitrates import (
     read_excerpt,
 )
 from streamfilt.formats.byte_io import Bytes, FileBytes, pieces
-from streamfilt.formats.id3 import id3_size, make_id3, read_text, split_gapless
 from streamfilt.formats.interfaces import (
     Bitrate,
     Destination,
@@ -40,7 +39,9 @@ from streamfilt.formats.sndfile.library import (
     edited_copy,
     encode_trial,
 )
-from streamfilt.formats.tags import Tags, appended_tags, id3_item, read_tag
+from streamfilt.formats.tags import Tags, read_tag
+from streamfilt.formats.tags.enclosing import appended_start, between_tags, read_enclosing
+from streamfilt.formats.tags.id3 import id3_size, make_id3, split_gapless
 
 _KINDS = ("id3", "mp3-end")
 _SEARCH_BYTES = 4096
@@ -143,7 +144,7 @@ def _read_info(data: bytes, packet: _Packet) -> _Info | None:
 
 def _scan(file: Bytes) -> _Stream | None:
     """Return None unless Layer III packets follow the ID3 tag and any zeros."""
-    start, end = id3_size(file), appended_tags(file, "")[0]
+    start, end = id3_size(file), appended_start(file)
     for piece in pieces(file, start, end):
         start += len(piece) - len(piece.lstrip(b"\0"))
         if piece.strip(b"\0"):
@@ -238,7 +239,7 @@ def open_source(file: FileBytes, warnings: Warnings, resources: ExitStack) -> So
     # Some encoders count the header's own packet.
     if stream.is_cut_short or (info and info.packets and info.packets > stream.packets + 1):
         warnings.damage("truncated: the file ends inside its audio", "filtered all that is there")
-    extent = appended_tags(file, "")[0] - stream.runs[0].start
+    extent = appended_start(file) - stream.runs[0].start
     if (unread := extent - sum(map(len, stream.runs))) > max(extent // 4, 1 << 14):
         warnings.lose(f"holds much more data than was decoded: {unread} bytes are not MP3 audio")
     span = None if info and info.trim else _itunes_span(file, stream.packets * first.frames)
@@ -328,24 +329,16 @@ def _settings(source: Source, output: OutputFormat) -> tuple[float, str]:
 
 def read_tags(file: Bytes) -> Tags:
     """Read the tags around MP3, or around any other stream of bare packets."""
-    items = appended_tags(file, "mp3-end")[1]
-    text = read_text(items[-1].data) if items and items[-1].field else {}
-    if size := id3_size(file):
-        tag = split_gapless(read_tag(file, 0, size))[0]
-        text |= read_text(tag)
-        items.insert(0, id3_item(tag, bool(text)))
-    return Tags(
-        text, [item._replace(field=item.field and next(iter(text), None)) for item in items]
-    )
+    return read_enclosing(file, *_KINDS)
 
 
 def with_tags(
     encoded: Bytes, source: Source, warnings: Warnings, header: bytes = b""
 ) -> Iterator[bytes]:
     tags = source.tags()
-    text = {} if tags.of("mp3-end") else tags.loose_text(_KINDS)
-    tags.report(_KINDS, text, warnings)
-    yield from tags.of("id3") or [make_id3(text)]
+    contents = tags.convert(*_KINDS)
+    yield make_id3(tags, contents, source.duration_ms)
+    contents.report(warnings)
     yield header
-    yield from pieces(encoded, id3_size(encoded), appended_tags(encoded, "")[0])
+    yield from between_tags(encoded)
     yield from tags.of("mp3-end")

@@ -41,12 +41,6 @@ from streamfilt.formats.interfaces import (
     missing_ffmpeg,
 )
 from streamfilt.formats.sndfile import flac
-from streamfilt.formats.sndfile.comments import (
-    make_comments,
-    picture_comment,
-    read_comments,
-    take_mask,
-)
 from streamfilt.formats.sndfile.library import (
     DecodedSamples,
     Encoder,
@@ -57,7 +51,15 @@ from streamfilt.formats.sndfile.library import (
     encode_trial,
     known_frames,
 )
-from streamfilt.formats.tags import Tags, appended_tags, check_tag_bytes
+from streamfilt.formats.tags import Tags, check_tags
+from streamfilt.formats.tags.enclosing import with_appended
+from streamfilt.formats.tags.vorbis import (
+    make_comments,
+    picture_blocks,
+    picture_comment,
+    read_comments,
+    take_mask,
+)
 
 _HEADER = struct.Struct("<4sBBqIIIB")
 _CONTINUED, _FIRST, _LAST = 1, 2, 4
@@ -136,7 +138,7 @@ def _header_packets(pages: Iterator[_Page]) -> list[bytes]:
             if size < _FULL:
                 packets.append(bytes(packet))
                 packet.clear()
-        check_tag_bytes(total := total + position)
+        check_tags(total := total + position, len(packets))
         if len(packets) < 2:
             continue
         codec = _codec(packets[0])
@@ -382,13 +384,12 @@ def _trimmed(pages: Iterator[_Page], end: int) -> Iterator[_Page]:
 def read_tags(file: Bytes) -> Tags:
     head, *packets = _header_packets(_pages(file))
     if (codec := _codec(head)) in _COMMENTS_PREFIX:
-        tags = Tags({}, [])
-        read_comments(packets[0][len(_COMMENTS_PREFIX[codec]) :], tags)
+        tags = read_comments(packets[0][len(_COMMENTS_PREFIX[codec]) :])
+        take_mask(tags)
     else:
-        tags = flac.block_tags([(packet[0] & 0x7F, packet[4:]) for packet in packets if packet])
-    take_mask(tags)
-    tags.items.extend(appended_tags(file, "ogg-end")[1])
-    return tags
+        blocks = [(packet[0] & 0x7F, packet[4:]) for packet in packets if packet]
+        tags = flac.block_tags(blocks, int.from_bytes(head[27:30]) >> 4 or 1)
+    return with_appended(tags, file, "ogg-end")
 
 
 def _paginated(packet: bytes, flags: int) -> Iterator[_Page]:
@@ -404,17 +405,23 @@ def _tagged_headers(made: list[bytes], source: Source, warnings: Warnings) -> li
     """Replace the encoder's comments by the source's."""
     head, comments, *rest = made
     codec, tags = _codec(head), source.tags()
-    kinds = (*_KINDS, "flac") if codec == _FLAC else _KINDS
-    text = tags.loose_text(kinds)
-    tags.report(kinds, text, warnings)
-    if codec not in _COMMENTS_PREFIX:
-        blocks = flac.tag_blocks(comments[4:], source, tags, text)
-        return [head[:7] + len(blocks).to_bytes(2) + head[9:], *blocks]
-    if codec == _OPUS and source.file and (source.container, source.encoding) == ("OGG", "opus"):
-        head = _with_input_rate(head, _first_packet(source.file)[_OPUS_INPUT_RATE])
-    prefix, pictures = _COMMENTS_PREFIX[codec], [*map(picture_comment, tags.of("picture"))]
-    comments = prefix + make_comments(comments[len(prefix) :], tags, text, pictures)
-    return [head, comments + (b"\1" if codec == _VORBIS else b""), *rest]
+    contents = tags.convert(*_KINDS, "flac" if codec == _FLAC else "")
+    if codec in _COMMENTS_PREFIX:
+        if (
+            codec == _OPUS
+            and source.file
+            and (source.container, source.encoding) == ("OGG", "opus")
+        ):
+            head = _with_input_rate(head, _first_packet(source.file)[_OPUS_INPUT_RATE])
+        prefix = _COMMENTS_PREFIX[codec]
+        pictures = [*map(picture_comment, picture_blocks(tags, contents))]
+        comments = prefix + make_comments(comments[len(prefix) :], tags, contents, pictures)
+        rest = [comments + (b"\1" if codec == _VORBIS else b""), *rest]
+    else:
+        rest = flac.tag_blocks(comments[4:], source, tags, contents)
+        head = head[:7] + len(rest).to_bytes(2) + head[9:]
+    contents.report(warnings)
+    return [head, *rest]
 
 
 def with_tags(

@@ -8,18 +8,30 @@ from streamfilt.errors import FileError
 from streamfilt.formats.byte_io import Bytes
 from streamfilt.formats.channels import SPEAKERS, Speakers, speakers, stated_mask
 from streamfilt.formats.chunks import UNKNOWN_SIZE
-from streamfilt.formats.id3 import make_id3, read_text
 from streamfilt.formats.interfaces import Source, Warnings
 from streamfilt.formats.pcm import LAWS
-from streamfilt.formats.tags import FIELDS, Tags, decode_text, id3_item
+from streamfilt.formats.tags import (
+    CHAPTERS,
+    Chapter,
+    Entry,
+    Tag,
+    Tags,
+    check_tags,
+    decode_text,
+    key_of,
+    name_in,
+)
+from streamfilt.formats.tags.id3 import id3_item, make_id3
+from streamfilt.formats.tags.positions import aiff_markers
+from streamfilt.formats.tags.riff import Chunks, chunk_label
 from streamfilt.formats.uncompressed.container import (
     ChunkedContainer,
-    Chunks,
     ParsedFile,
     SampleDescription,
 )
 
 _BY_LABELS, _BY_BITMAP, _DISCRETE = 0, 1, 147
+_AIFF_TEXT = {b"NAME": "TITLE", b"AUTH": "ARTIST", b"ANNO": "COMMENT", b"(c) ": "COPYRIGHT"}
 # Core Audio's layout tags. 116 and 128 are listed in WAV order, which is how FFmpeg writes them.
 _LAYOUTS = {
     100: "FC",
@@ -146,35 +158,38 @@ class _Aiff(ChunkedContainer):
             stored if law else _signed(stored), rate, source.channels, chunks, law
         )
 
-    def tags_of(self, metadata: Chunks) -> Tags:
-        tags = Tags({}, [])
-        fields = {b"NAME": "title", b"AUTH": "artist", b"ANNO": "comment", b"(c) ": "copyright"}
+    def tags_of(self, metadata: Chunks, sample_rate: int) -> Tags:
+        tags = Tags()
         for name, payload in metadata:
             if name.upper() == b"ID3 " and not tags.of("id3"):
-                text = read_text(payload)
-                tags.text.update(text | tags.text)
-                tags.items.append(id3_item(payload, bool(text)))
+                tags.append(id3_item(payload))
                 continue
-            field = fields.get(name)
-            if field and tags.text.setdefault(field, decode_text(payload)) != decode_text(payload):
-                field = None
-            tags.items.append(self.chunk_tag(name, payload, field))
-        return tags
+            entries: list[Entry] = [(chunk_label(name), None)]
+            if name in _AIFF_TEXT:
+                entries = [(_AIFF_TEXT[name], text)] if (text := decode_text(payload)) else []
+            elif name == b"MARK":
+                marks = (
+                    (int.from_bytes(payload[at : at + 4]), n) for at, n in aiff_markers(payload)
+                )
+                entries = [
+                    (CHAPTERS, Chapter(round(1000 * frame / sample_rate), decode_text(title)))
+                    for frame, title in sorted(marks)
+                ]
+            tags.append(Tag(self.name, entries, payload, name))
+        return tags.with_stand_ins()
 
     def pack(
         self, header: SampleDescription, tags: Tags, audio_bytes: int, warnings: Warnings
     ) -> bytes:
-        kinds = (self.name, f"{self.name}-end", "id3")
-        text = tags.loose_text(kinds)
-        tags.report(kinds, text, warnings)
-        own = dict(header.chunks)
+        own, frames = dict(header.chunks), min(audio_bytes // header.frame_bytes, UNKNOWN_SIZE)
         if header.stored is not None:
-            frames = min(audio_bytes // header.frame_bytes, UNKNOWN_SIZE)
             own[b"COMM"] = own[b"COMM"][:2] + frames.to_bytes(4) + own[b"COMM"][6:]
-        id3 = tags.of("id3") or filter(None, [make_id3(text)])
+        contents = tags.convert(self.name, f"{self.name}-end", "id3")
+        id3 = make_id3(tags, contents, round(1000 * frames / header.sample_rate))
+        contents.report(warnings)
         body = b"AIFC" if b"FVER" in own else b"AIFF"
         body += b"".join(self.packed(*chunk) for chunk in own.items())
-        body += b"".join([*tags.of(self.name), *(self.packed(b"ID3 ", tag) for tag in id3)])
+        body += self.own_chunks(tags) + (self.packed(b"ID3 ", id3) if id3 else b"")
         size = len(body) + 16 + audio_bytes + audio_bytes % 2
         if size > UNKNOWN_SIZE:
             raise FileError("the output passes 4 GiB, which AIFF cannot hold; write a .wav")
@@ -225,29 +240,28 @@ class _Caf(ChunkedContainer):
         chunks = [(b"desc", desc), *_layout_chunks(b"chan", source)]
         return SampleDescription(stored if law else _signed(stored), rate, channels, chunks, law)
 
-    def tags_of(self, metadata: Chunks) -> Tags:
-        tags = Tags({}, [])
-        synonyms = {"comments": "comment", "track number": "tracknumber", "encoder": "software"}
+    def tags_of(self, metadata: Chunks, sample_rate: int) -> Tags:
+        tags = Tags()
         for name, payload in metadata:
-            field = None
+            entries: list[Entry] = [(chunk_label(name), None)]
             if name == b"info":  # A count, then pairs of strings.
-                words = [decode_text(word) for word in payload[4:].split(b"\0")]
+                check_tags(0, payload.count(b"\0", 4, len(payload.rstrip(b"\0"))) // 2)
+                words = [decode_text(word) for word in payload[4:].rstrip(b"\0").split(b"\0")]
                 pairs = zip(words[::2], words[1::2], strict=False)
-                text = {synonyms.get(key, key): value for key, value in pairs if value}
-                tags.text.update({key: value for key, value in text.items() if key in FIELDS})
-                field = next(iter(text), None) if text.keys() <= FIELDS.keys() else None
-            tags.items.append(self.chunk_tag(name, payload, field))
-        return tags
+                entries = [(key_of(key), value) for key, value in pairs if value]
+            tags.append(Tag(self.name, entries, payload, name))
+        return tags.with_stand_ins()
 
     def pack(
         self, header: SampleDescription, tags: Tags, audio_bytes: int, warnings: Warnings
     ) -> bytes:
-        kinds = (self.name, f"{self.name}-end")
-        text = {} if tags.of(self.name) else tags.text
-        tags.report(kinds, text, warnings)
-        info = "".join(f"{key}\0{value}\0" for key, value in text.items()).encode()
+        contents = tags.convert(self.name, f"{self.name}-end")
+        text = contents.take(str)
+        contents.report(warnings)
+        pairs = ((name_in("ffmpeg", key) or key, "; ".join(texts)) for key, texts in text.items())
+        info = "".join(f"{name}\0{value}\0" for name, value in pairs).encode()
         chunks = header.chunks + ([(b"info", len(text).to_bytes(4) + info)] if text else [])
-        body = b"".join([*(self.packed(*chunk) for chunk in chunks), *tags.of(self.name)])
+        body = b"".join(self.packed(*chunk) for chunk in chunks) + self.own_chunks(tags)
         data = self.chunk_header.pack(b"data", audio_bytes + self._EDIT_COUNT_BYTES)
         return b"caff\0\1\0\0" + body + data + bytes(self._EDIT_COUNT_BYTES)
 

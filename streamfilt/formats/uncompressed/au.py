@@ -8,9 +8,9 @@ from streamfilt.formats.byte_io import Bytes
 from streamfilt.formats.chunks import UNKNOWN_SIZE
 from streamfilt.formats.interfaces import Source, Warnings
 from streamfilt.formats.pcm import LAWS, encoding_name
-from streamfilt.formats.tags import Tag, Tags, read_tag
+from streamfilt.formats.tags import Tags, opaque, read_tag
+from streamfilt.formats.tags.riff import Chunks
 from streamfilt.formats.uncompressed.container import (
-    Chunks,
     Container,
     ParsedFile,
     SampleDescription,
@@ -64,13 +64,13 @@ class _Au(Container):
         )
         return _header(struct.pack(">4s8x3I", b".snd", code, source.sample_rate, source.channels))
 
-    def tags_of(self, metadata: Chunks) -> Tags:
-        return Tags({}, [Tag(self.name, "'annotation'", note) for _, note in metadata])
+    def tags_of(self, metadata: Chunks, sample_rate: int) -> Tags:
+        return Tags(opaque(self.name, "'annotation'", note) for _, note in metadata)
 
     def pack(
         self, header: SampleDescription, tags: Tags, audio_bytes: int, warnings: Warnings
     ) -> bytes:
-        tags.report((self.name, f"{self.name}-end"), {}, warnings)
+        tags.convert(self.name, f"{self.name}-end").report(warnings)
         fixed, note = header.chunks[0][1], b"".join(tags.of(self.name)) or bytes(8)
         sizes = (_FIXED_BYTES + len(note), min(audio_bytes, UNKNOWN_SIZE))
         order = ">" if fixed.startswith(b".") else "<"

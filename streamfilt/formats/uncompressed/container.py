@@ -43,9 +43,9 @@ from streamfilt.formats.pcm import (
     encoding_name,
     note_partial_frame,
 )
-from streamfilt.formats.tags import Tag, Tags, appended_tags, check_tag_bytes, read_tag
-
-Chunks = list[tuple[bytes, bytes]]  # Names and payloads.
+from streamfilt.formats.tags import Tags, check_tags, opaque, read_tag
+from streamfilt.formats.tags.enclosing import appended_start
+from streamfilt.formats.tags.riff import Chunks
 
 
 class SampleDescription(NamedTuple):
@@ -91,7 +91,7 @@ class Container(ABC):
         """Make a header for samples like `stored`, in this container's byte order."""
 
     @abstractmethod
-    def tags_of(self, metadata: Chunks) -> Tags:
+    def tags_of(self, metadata: Chunks, sample_rate: int) -> Tags:
         """Convert what `parse` found."""
 
     @abstractmethod
@@ -159,18 +159,18 @@ class Container(ABC):
             return range(0)
         size = layout.audio_bytes + -layout.audio_bytes % self.alignment
         start = layout.chunks_end or layout.audio_start + size
-        return range(start, start if is_appended(file, start) else appended_tags(file, "")[0])
+        return range(start, start if is_appended(file, start) else appended_start(file))
 
     def read_tags(self, file: Bytes) -> Tags:
         layout = self.parse(file)
-        tags = self.tags_of(layout.metadata)
+        tags = self.tags_of(layout.metadata, max(layout.header.sample_rate, 1))
         extra = self._unexplained(file, layout)
         if layout.audio_bytes and extra.stop < file.size and extra.stop:
             data = read_tag(file, extra.stop, file.size - extra.stop)
-            tags.items.append(Tag(f"{self.name}-end", "the tag after the last chunk", data))
+            tags.append(opaque(f"{self.name}-end", "the tag after the last chunk", data))
         is_small = layout.audio_bytes and 0 < len(extra) < MIN_MISSED_AUDIO_BYTES
         if is_small and file.read(extra.start, len(extra)).strip(b"\0"):
-            tags.items.append(Tag("stray", "the bytes after the last chunk"))
+            tags.append(opaque("stray", "the bytes after the last chunk"))
         return tags
 
     def open_writer(
@@ -295,7 +295,7 @@ class ChunkedContainer(Container):
                 end = position if name[:4] in self.known_names else end
                 break
             else:
-                check_tag_bytes(total := total + size)
+                check_tags(total := total + size)
                 chunks.append((name, file.read(start, size)))
                 check_limits(len(chunks), 0)
                 end = self._after(file, start, size) if audio else None
@@ -315,9 +315,8 @@ class ChunkedContainer(Container):
         head = self.chunk_header.pack(name, len(payload) + self.counted_header_bytes)
         return head + payload + bytes(-len(payload) % self.alignment)
 
-    def chunk_tag(self, name: bytes, payload: bytes, field: str | None = None) -> Tag:
-        label = ascii(name[:4].decode("latin-1").strip())
-        return Tag(self.name, label, self.packed(name, payload), field)
+    def own_chunks(self, tags: Tags) -> bytes:
+        return b"".join(self.packed(*chunk) for chunk in tags.chunks(self.name))
 
     def required(self, chunks: Chunks, name: bytes, size: int) -> bytes:
         """Return the payload of a chunk that must be there, with at least `size` bytes."""

@@ -4,9 +4,9 @@ from streamfilt.engine import ENCODINGS, SampleFormat
 from streamfilt.errors import FileError
 from streamfilt.formats.byte_io import Bytes
 from streamfilt.formats.interfaces import Source, Warnings
-from streamfilt.formats.tags import Tag, Tags, read_tag
+from streamfilt.formats.tags import Tags, opaque, read_tag
+from streamfilt.formats.tags.riff import Chunks
 from streamfilt.formats.uncompressed.container import (
-    Chunks,
     Container,
     ParsedFile,
     SampleDescription,
@@ -74,15 +74,15 @@ class _Sphere(Container):
         ]
         return _header([(line.split()[0], line) for line in lines])
 
-    def tags_of(self, metadata: Chunks) -> Tags:
+    def tags_of(self, metadata: Chunks, sample_rate: int) -> Tags:
         return Tags(
-            {}, [Tag(self.name, ascii(name.decode("latin-1")), line) for name, line in metadata]
+            opaque(self.name, ascii(name.decode("latin-1")), line) for name, line in metadata
         )
 
     def pack(
         self, header: SampleDescription, tags: Tags, audio_bytes: int, warnings: Warnings
     ) -> bytes:
-        tags.report((self.name, f"{self.name}-end"), {}, warnings)
+        tags.convert(self.name, f"{self.name}-end").report(warnings)
         text = b"".join([*tags.of(self.name), *(line for _, line in header.chunks)])
         size = -(-(len(text) + 64) // _BLOCK_BYTES) * _BLOCK_BYTES  # With room for any count.
         count = b"sample_count -i %d\nend_head\n" % (audio_bytes // header.frame_bytes)

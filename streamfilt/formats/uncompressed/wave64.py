@@ -9,9 +9,9 @@ from streamfilt.formats.channels import SPEAKERS, stated_mask
 from streamfilt.formats.chunks import KNOWN_NAMES, UNKNOWN_SIZE
 from streamfilt.formats.interfaces import Source, Warnings
 from streamfilt.formats.tags import Tags
+from streamfilt.formats.tags.riff import Chunks, riff_tags
 from streamfilt.formats.uncompressed.container import (
     ChunkedContainer,
-    Chunks,
     ParsedFile,
     SampleDescription,
 )
@@ -74,24 +74,26 @@ class _Wave64(ChunkedContainer):
         block_bytes = channels * stored.width
         fields = (channels, rate, min(rate * block_bytes, UNKNOWN_SIZE), block_bytes, stored.bits)
         fmt = _FMT.pack(tag, *fields)
-        if channels > 2 and source.channel_mask is not None:
+        if (channels > 2 or (tag, stored.bits) == (_PCM, 24)) and source.channel_mask is not None:
             extension = (22, stored.bits, stated_mask(source) or 0, tag, _TAG_GUID_END)
             fmt = _FMT.pack(_EXTENSIBLE, *fields) + _EXTENSION.pack(*extension)
         return SampleDescription(stored, rate, channels, [(b"fmt " + _NAME_GUID_END, fmt)], law)
 
-    def tags_of(self, metadata: Chunks) -> Tags:
-        return Tags({}, [self.chunk_tag(*chunk) for chunk in metadata])
+    def tags_of(self, metadata: Chunks, sample_rate: int) -> Tags:
+        return Tags(
+            item._replace(kind=self.name) for item in riff_tags(self.name, metadata, sample_rate)
+        )
 
     def pack(
         self, header: SampleDescription, tags: Tags, audio_bytes: int, warnings: Warnings
     ) -> bytes:
-        tags.report((self.name, f"{self.name}-end"), {}, warnings)
+        tags.convert(self.name, f"{self.name}-end").report(warnings)
         frames = (audio_bytes // header.frame_bytes).to_bytes(8, "little")
         chunks = [
             self.packed(name, frames if name[:4] == b"fact" and header.stored else payload)
             for name, payload in header.chunks
         ]
-        body = b"".join(chunks + tags.of(self.name))
+        body = b"".join(chunks) + self.own_chunks(tags)
         return self._enclosed(body, audio_bytes, audio_bytes + -audio_bytes % self.alignment)
 
     def _enclosed(self, body: bytes, audio_bytes: int, padded_bytes: int) -> bytes:

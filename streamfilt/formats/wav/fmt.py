@@ -105,6 +105,10 @@ def _describe(tag: int, width: int, bits: int) -> tuple[str, SampleFormat]:
     raise UnsupportedCodecError(f"holds {bits}-bit {kind} samples in {width} bytes")
 
 
+def is_extensible(chunk: Chunk) -> bool:
+    return chunk.size >= _EXTENSIBLE_BYTES and chunk.head(2) in (b"\xfe\xff", b"\xff\xfe")
+
+
 def set_format(parts: WavParts, fmt: WavFormat) -> None:
     """Make `parts` describe PCM, float or G.711 samples. An extensible header stays one."""
     assert fmt.stored is not None
@@ -114,7 +118,9 @@ def set_format(parts: WavParts, fmt: WavFormat) -> None:
     byte_rate = min(fmt.sample_rate * fmt.block_bytes, UNKNOWN_SIZE)
     fields = (fmt.channels, fmt.sample_rate, byte_rate, fmt.block_bytes)
     if fmt.channel_mask is not None:
-        old = parts.find(b"fmt ") or Chunk.of(b"fmt ", _NEW_EXTENSIBLE)
+        old = parts.find(b"fmt ")
+        if old is None or not is_extensible(old):
+            old = Chunk.of(b"fmt ", _NEW_EXTENSIBLE)
         # The rest of the sub-format's GUID distinguishes ambisonics, so it is kept.
         extension = struct.pack(order + "HII", stored.bits, fmt.channel_mask, tag)
         head = struct.pack(order + _FIELDS, _EXTENSIBLE, *fields, 8 * stored.width)

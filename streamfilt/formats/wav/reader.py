@@ -62,9 +62,9 @@ def wav_source(
     parts, fmt = layout.parts, layout.fmt
 
     def tags() -> "Tags":
-        from streamfilt.formats.wav.info import wav_tags
+        from streamfilt.formats.wav.metadata import wav_tags
 
-        return wav_tags(parts)
+        return wav_tags(parts, fmt.sample_rate)
 
     bits = 16 if fmt.stored is None or fmt.encoding in LAWS else fmt.stored.bits
     return Source(

@@ -1,6 +1,8 @@
 """Writing WAV: new samples between the source's chunks, with correct size fields."""
 
+import io
 import struct
+from collections.abc import Callable
 from typing import IO
 
 import numpy as np
@@ -11,7 +13,7 @@ from streamfilt.formats.byte_io import flush, pieces, write_all
 from streamfilt.formats.chunks import HEADER_BYTES, UNKNOWN_SIZE, Chunk
 from streamfilt.formats.interfaces import Destination, Source, Warnings, Writer
 from streamfilt.formats.pcm import LAWS, G711Writer, encoding_name
-from streamfilt.formats.wav.fmt import WavFormat, plain_format, set_format
+from streamfilt.formats.wav.fmt import WavFormat, is_extensible, plain_format, set_format
 from streamfilt.formats.wav.layout import Layout
 from streamfilt.formats.wav.parts import DS64_BYTES, LARGE_FORMS, WavParts
 
@@ -32,20 +34,45 @@ def open_writer(
     warnings: Warnings,
 ) -> Writer:
     """Open a writer for PCM, float or G.711 samples, with the source's metadata around them."""
-    parts, fmt = _output_header(source, encoding, warnings)
+    parts, fmt = output_header(source, encoding, warnings)
     file, seekable, _ = destination
-    writer = WavWriter(file, parts, fmt, warnings, frames=source.frames, seekable=seekable)
+    edit = chunk_rescaler(source, warnings)
+    writer = WavWriter(
+        file, parts, fmt, warnings, frames=source.frames, seekable=seekable, edit=edit
+    )
     return G711Writer(writer, encoding) if encoding in LAWS else writer
 
 
-def _output_header(source: Source, encoding: str, warnings: Warnings) -> tuple[WavParts, WavFormat]:
+def chunk_rescaler(source: Source, warnings: Warnings) -> Callable[[Chunk], Chunk] | None:
+    """Return what moves a WAV's chunks to the source's sample rate, if that has been changed."""
+    layout = source.details
+    if not isinstance(layout, Layout) or layout.fmt.sample_rate == source.sample_rate:
+        return None
+    from fractions import Fraction
+
+    from streamfilt.formats.tags import MAX_TAG_BYTES
+    from streamfilt.formats.tags.positions import Rescaler
+
+    rescaler = Rescaler(Fraction(source.sample_rate, layout.fmt.sample_rate), warnings)
+
+    def rescaled(chunk: Chunk) -> Chunk:
+        old = chunk.head(MAX_TAG_BYTES)
+        new = rescaler.chunk(chunk.name, old, layout.parts.order)
+        return Chunk.of(chunk.name, new) if new != old and len(old) == chunk.size else chunk
+
+    return rescaled
+
+
+def output_header(source: Source, encoding: str, warnings: Warnings) -> tuple[WavParts, WavFormat]:
     layout = source.details
     if not isinstance(layout, Layout):
-        from streamfilt.formats.wav.info import tag_chunks
+        from streamfilt.formats.wav.metadata import wav_parts
 
-        parts = WavParts(b"RIFF", tag_chunks(source.tags(), warnings))
+        parts = wav_parts(source, warnings)
         is_plain = source.channel_mask in _PLAIN_MASKS.get(source.channels, ())
         channel_mask = None if is_plain else source.channel_mask
+        if archived := parts.find(b"fmt "):  # It decides whether the header is extensible.
+            channel_mask = source.channel_mask if is_extensible(archived) else None
     elif (encoding, source.sample_rate) == (source.encoding, layout.fmt.sample_rate):
         return layout.parts, layout.fmt
     else:
@@ -58,10 +85,22 @@ def _output_header(source: Source, encoding: str, warnings: Warnings) -> tuple[W
     return parts, fmt
 
 
+def without_audio(
+    parts: WavParts, fmt: WavFormat, frames: int, warnings: Warnings
+) -> tuple[bytes, bytes]:
+    """Return the bytes that a WAV of this length has before its audio, and after its pad byte."""
+    file = io.BytesIO()
+    writer = WavWriter(file, parts, fmt, warnings, frames=frames, seekable=False)
+    size = file.tell()
+    writer._write_chunks(b"", parts.after, b"", frames * fmt.block_bytes)
+    return file.getvalue()[:size], file.getvalue()[size:]
+
+
 class WavWriter:
     """Writes encoded samples. `frames` is the expected number of frames, if known.
 
-    If the output is `seekable`, its header is corrected at the end where necessary.
+    If the output is `seekable`, its header is corrected at the end where necessary. `edit` is
+    applied to each chunk.
     """
 
     def __init__(
@@ -73,7 +112,9 @@ class WavWriter:
         *,
         frames: int | None,
         seekable: bool,
+        edit: Callable[[Chunk], Chunk] | None = None,
     ) -> None:
+        self._edit = edit or (lambda chunk: chunk)
         self.format = fmt.stored or ENCODINGS["pcm8"]
         self._file = file
         self._parts = parts
@@ -90,7 +131,7 @@ class WavWriter:
         if frames is not None:
             self._declared_bytes = -(-frames // fmt.block_frames) * fmt.block_bytes
         parts.enclose_stray_bytes()
-        self._before = list(parts.before)
+        self._before = list(map(self._edit, parts.before))
         self._reserve_ds64()
         self._written_bytes = 0
         self._declared_riff_size = self._write_header(self._declared_bytes)
@@ -106,7 +147,7 @@ class WavWriter:
     def finish(self) -> None:
         parts, size = self._parts, self._audio_bytes
         if self._seekable or size == self._declared_bytes:
-            self._write_chunks(self._pad(size), parts.after, b"", size)
+            self._write_chunks(self._pad(size), list(map(self._edit, parts.after)), b"", size)
             if parts.trailer is not None:
                 trailer = parts.trailer
                 for piece in pieces(trailer.origin, trailer.offset, trailer.offset + trailer.size):
@@ -147,7 +188,7 @@ class WavWriter:
     def _riff_size(self, audio_bytes: int) -> int:
         parts = self._parts
         size = len(b"WAVE") + HEADER_BYTES + audio_bytes + len(self._pad(audio_bytes))
-        for chunk in self._before + parts.after:
+        for chunk in (*self._before, *map(self._edit, parts.after)):
             size += chunk.stored_bytes
         return size + parts.counted_trailer_bytes + parts.expected_tail_bytes
 

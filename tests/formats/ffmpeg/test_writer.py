@@ -221,7 +221,15 @@ def test_what_another_container_cannot_take_is_named(tmp_path):
     assert [s["codec_name"] for s in probe(target)["streams"]][:3] == ["h264", "flac", "flac"]
     tracks, rest = filter_beside(path, ".wav")[1].warnings
     assert "only the first of 2" in tracks
-    assert all(name in rest for name in ("video track (h264)", "subtitle", "chapters"))
+    assert rest.endswith(": the subtitle track (ass)")
+    assert [c["tags"]["title"] for c in probe(tmp_path / "a-out.wav")["chapters"]] == ["One", "Two"]
+
+
+@pytest.mark.parametrize("suffix", [".wav", ".m4a", ".mka"])
+def test_asking_for_audio_alone_gives_no_warning_about_the_video(tmp_path, suffix):
+    ffmpeg(*PICTURE, *raw_input(tmp_path), *H264, "-c:a", "alac", path := tmp_path / "a.mp4")
+    target, report = filter_beside(path, suffix)
+    assert ([s["codec_type"] for s in probe(target)["streams"]], report.warnings) == (["audio"], ())
 
 
 def test_a_stream_that_cannot_be_copied_prevents_replacing_the_original(tmp_path):
