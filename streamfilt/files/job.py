@@ -355,7 +355,7 @@ class _OpenJob:
             passes.check_removed()
         destination = output.open(outputs, dry_run=job.dry_run)
         with self._no_audio_errors():
-            frames, levels, gain_db = self._filter(passes, destination, output.is_undecided)
+            frames, levels, gain_db = self._filter(passes, output, destination)
         if self._metadata:
             self._metadata.warn(warnings, job.config, frames[0], job.loop)
         if not any(frames):
@@ -424,7 +424,7 @@ class _OpenJob:
             raise
 
     def _filter(
-        self, passes: Passes, destination: Destination, needs_bytes: bool
+        self, passes: Passes, output: OutputFile, destination: Destination
     ) -> tuple[list[int], Levels, float]:
         """Return the frames of each track, the levels, and the gain that was applied, in dB."""
         job, sources, warnings = self._job, self._sources, self._warnings
@@ -433,7 +433,8 @@ class _OpenJob:
             writers = [self._metadata.keep_markers(writers[0], self._format, warnings)]
         # A dry run does only as much as its verdict depends on.
         decodes, in_place = sources[0].compressed, job.policy.in_place
-        writes = not job.dry_run or needs_bytes or (in_place and decodes) or not sources[0].frames
+        needs_bytes = output.is_undecided or (in_place and decodes) or not sources[0].frames
+        writes = needs_bytes or not job.dry_run
         may_clip, holds_float = self._on_clip != "fail", self._format.holds_float
         if may_clip and not (writes or decodes or job.needs_levels or job.guard.needs_audio):
             return [sources[0].frames or 0], Levels(0, 0, 0, 0, 0, 0), 0.0
@@ -448,7 +449,7 @@ class _OpenJob:
             holds_float=holds_float,
         )
         if in_place and writes and not warnings.losses:
-            verify_output(whole(destination.file), sources, frames, self._format.sample_rates)
+            verify_output(output.read_back(), sources, frames, self._format.sample_rates)
         return frames, levels, gain_db
 
     def _gain_db(self, passes: Passes, writers: list[Writer], destination: Destination) -> float:

@@ -21,7 +21,7 @@ from typing import IO, TYPE_CHECKING
 from streamfilt.errors import FileError, UsageError
 from streamfilt.files.staging import StagedFile, WritePolicy, exists_error, rename_if_free
 from streamfilt.files.status import SETTLE_S, age_s, is_open_for_writing, same_bytes, state_of
-from streamfilt.formats.byte_io import pieces, scratch_file, whole
+from streamfilt.formats.byte_io import FileBytes, pieces, scratch_file, whole
 from streamfilt.formats.interfaces import Destination, Progress, Source, Warnings
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ class Guard:
     then recognise the output, even if its writer was killed before it could report.
     """
 
+    reads_output = False  # `before_publish` opens the finished file.
     compares_bytes = False  # An unknown file may be ours, if it has the bytes of the new output.
     needs_audio = False  # `must_keep` depends on the audio, so even a dry run has to read it.
 
@@ -168,10 +169,18 @@ class OutputFile:
             raise UsageError("audio is not written to a terminal; redirect it, or name a file")
         return Destination(target, self._can_rewrite(target), None)
 
+    def read_back(self) -> FileBytes:
+        """Return what was written to a named file. Nothing more may be written."""
+        assert self._staged is not None
+        self._staged.allow_reading()
+        return whole(self._staged.file)
+
     def complete(self, *, keep_times: bool) -> str | None:
         """Do all but the rename, and return the hidden path if the target is a named file."""
         if self._staged is None:
             return None
+        if self._replaces or self._guard.reads_output:
+            self._staged.allow_reading()
         self._staged.complete(self._source if keep_times else None)
         if (mtime_ns := self._guard.mtime_ns) and not keep_times:
             with suppress(OSError):  # Some network shares refuse it.

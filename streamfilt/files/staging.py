@@ -91,6 +91,16 @@ class StagedFile:
         assert self._path is not None
         return self._path
 
+    def allow_reading(self) -> None:
+        """On SMB, our lock also stops us from opening and reading the file, so make it shared."""
+        if sys.platform != "win32":
+            with FileIO(self.path) as other:
+                try:
+                    other.read(1)
+                except PermissionError:
+                    fcntl.flock(self.file, fcntl.LOCK_UN)
+                    fcntl.flock(self.file, fcntl.LOCK_SH)
+
     def complete(self, times_of: os.stat_result | None = None) -> None:
         """Set the file's times and permissions, and flush it. Nothing more may be written."""
         descriptor = self.file.fileno()

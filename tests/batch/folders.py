@@ -39,10 +39,15 @@ def long_recording(path, size_bytes=2**31):
     os.truncate(path, 44 + size_bytes)
 
 
+def posix(text):
+    """Paths as the tests write them, also on Windows."""
+    return text.replace(os.sep, "/")
+
+
 def names(folder):
     """Every file below a folder, hidden ones too."""
     return sorted(
-        os.path.relpath(os.path.join(parent, name), folder)
+        posix(os.path.relpath(os.path.join(parent, name), folder))
         for parent, _, files in os.walk(folder)
         for name in files
     )
@@ -86,7 +91,7 @@ def written_by(path="pipeline.json", **options):
     reports = []
     failures = run_pipeline(path, on_report=reports.append, **options).failures
     assert not failures, [report.error for report in failures]
-    return {report.target: report.reason for report in reports if not report.skipped}
+    return {posix(report.target): report.reason for report in reports if not report.skipped}
 
 
 @contextmanager

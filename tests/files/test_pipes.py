@@ -3,7 +3,6 @@
 import errno
 import io
 import os
-import pty
 import shlex
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -197,7 +196,7 @@ def test_non_blocking_pipes_are_waited_for():
 
 
 def test_audio_is_never_written_to_a_terminal():
-    leader, follower = pty.openpty()
+    leader, follower = os.openpty()
     with open(leader, "rb"), open(follower, "wb") as terminal:
         for target in (terminal, os.ttyname(follower)):
             with pytest.raises(UsageError, match="terminal"):

@@ -167,6 +167,36 @@ def test_a_replacement_reaches_the_disk_before_it_is_renamed(tmp_path, monkeypat
     assert seen == [SOURCE]
 
 
+@pytest.mark.posix
+@pytest.mark.parametrize("in_place", [False, True])
+def test_the_ledger_can_read_an_output_where_locks_are_mandatory_as_on_smb(monkeypatch, in_place):
+    import fcntl
+
+    def refuse_if_locked(path):
+        with open(path, "rb") as other:
+            try:
+                fcntl.flock(other, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise PermissionError(errno.EACCES, "Permission denied") from None
+
+    class OnSmb(io.FileIO):
+        def read(self, size):
+            refuse_if_locked(self.name)
+            return super().read(size)
+
+    class Reading(Guard):
+        reads_output = True
+
+        def before_publish(self, staged, *_):
+            refuse_if_locked(staged)
+            clear_leftovers(".")  # It is still locked against other runs.
+
+    monkeypatch.setattr(staging, "FileIO", OnSmb)
+    target, policy = "in.wav" if in_place else "out.wav", WritePolicy(in_place=in_place)
+    FileJob("in.wav", target, config(), policy, guard=Reading()).run()
+    assert Path(target).read_bytes() == RESULT
+
+
 def open_paths():
     return {os.path.realpath(f"/proc/self/fd/{name}") for name in os.listdir("/proc/self/fd")}
 

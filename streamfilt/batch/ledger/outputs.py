@@ -343,6 +343,8 @@ class _OutputGuard(Guard):
     job wrote that.
     """
 
+    reads_output = True
+
     def __init__(self, step: Step, earlier: Record, new: Record, source: Record) -> None:
         super().__init__(None if step.job.keep_times else new_mtime_ns())
         self.new = new

@@ -4,7 +4,6 @@ import errno
 import io
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -75,6 +74,8 @@ def test_two_inputs_for_one_output_exit_with_2():
 
 
 def test_a_file_that_does_not_fit_leaves_nothing_and_the_rest_are_done():
+    import resource
+
     def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 

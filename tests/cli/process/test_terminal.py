@@ -1,7 +1,6 @@
 """`streamfilt process` in a real terminal: the progress bar, and never any audio."""
 
 import os
-import pty
 import re
 import select
 import signal
@@ -12,13 +11,15 @@ import pytest
 from tests.batch.folders import long_recording, record, running, unfinished
 from tests.support import wait_until
 
+pytestmark = pytest.mark.posix
+
 # Slow enough, on any machine and with either back end, for the bar to come up.
 SLOW = ["--cutoff", 80, "--order", 32, "--encoding", "pcm8"]
 
 
 class Terminal:
     def __init__(self):
-        self.screen, self.device = pty.openpty()
+        self.screen, self.device = os.openpty()
         self._shown = b""
 
     def run(self, *arguments):
