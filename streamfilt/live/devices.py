@@ -1,6 +1,7 @@
 """Choosing devices from a list: by index, by part of a name, by default, or as used before."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -86,7 +87,7 @@ Choice = Device | str | int | None
 
 
 def is_silent(output: Choice) -> bool:
-    return isinstance(output, str) and output.casefold() == "none"
+    return isinstance(output, str) and output.strip().casefold() == "none"
 
 
 def merge(portaudio: Sequence[Device], desktop: Sequence[Device]) -> list[Device]:
@@ -160,7 +161,7 @@ def _matches(able: list[Device], direction: Direction, choice: str | int | None)
         return [d for d in able if direction in d.host_default_for]
     if isinstance(choice, int) or choice.isdecimal():
         return [d for d in able if d.number == int(choice)]
-    text = choice.casefold()
+    text = _folded(choice).strip()
     found = _named(able, text)
     if not found and (parts := _NAME_THEN_HOST.fullmatch(text)):
         host = parts[2].replace(" ", "")
@@ -172,16 +173,23 @@ def _matches(able: list[Device], direction: Direction, choice: str | int | None)
 def _named(able: list[Device], text: str) -> list[Device]:
     """Match a whole name, or else a part of one."""
     whole = [
-        d for d in able if text == d.name.casefold() or (d.on_desktop and text == d.id.lower())
+        d
+        for d in able
+        if text == _folded(d.name).strip() or (d.on_desktop and text == d.id.lower())
     ]
-    parts = [d for d in able if text in d.name.casefold()]
-    renamed = [d for d in able if text in _model(d).casefold()]
+    parts = [d for d in able if text in _folded(d.name)]
+    renamed = [d for d in able if text in _folded(_model(d))]
     found = whole or [d for d in parts if not d.secondary] or parts or renamed
     # The desktop's entry replaces PortAudio's for the same device. PortAudio's other devices win
     # over the desktop's, so that a name means the same with and without a sound server.
     desktop = [d for d in found if d.on_desktop]
     others = [d for d in found if not any(_is_same_hardware(d, entry) for entry in desktop)]
     return others or desktop
+
+
+def _folded(name: str) -> str:
+    """Return the name without differences of case, or of how accents are encoded."""
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _is_same_hardware(device: Device, desktop: Device) -> bool:

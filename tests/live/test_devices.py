@@ -115,3 +115,10 @@ def test_a_device_is_told_from_its_twin(at_first, later, position):
     at_first = [device._replace(number=n) for n, device in enumerate(at_first)]
     known = choose(at_first, {"input": 0})["input"]
     assert find_again(later, "input", known) == (None if position is None else later[position])
+
+
+@pytest.mark.parametrize("typed", ["Su\u0308d", " s\u00fcd ", "MIKROFON\u00a0SU\u0308D"])
+@pytest.mark.parametrize("listed", ["Mikrofon S\u00fcd", "Mikrofon Su\u0308d"])
+def test_a_name_matches_however_its_accents_and_spaces_are_encoded(typed, listed):
+    devices = [*DEVICES, Device(8, listed, "ALSA", 1, 0, 48000)]
+    assert choose(devices, {"input": typed})["input"].number == 8

@@ -1,9 +1,11 @@
 """Whole runs through PortAudio, on virtual ALSA cards.
 
-A busy machine can spoil any one window, so these tests judge the median of several.
+Each measurement is made once, after a fixed wait. A busy machine can spoil any one window, so the
+tests judge the median of several.
 """
 
 import contextlib
+import time
 
 import numpy as np
 import pytest
@@ -14,9 +16,11 @@ from tests.live import rig as jack
 from tests.live.alsa_rig import NEEDS, AlsaRig, Card, fit_tone
 from tests.support import wait_until
 
-pytestmark = pytest.mark.needs(*NEEDS)
+pytestmark = pytest.mark.needs(*NEEDS, "samplerate")
 
 TONES_HZ = (997, 2)  # The second is slow enough for its phase to give the delay.
+WINDOWS = 9
+SETTLE_S = 6  # Until the clocks are known well enough for the best figures.
 
 
 @contextlib.contextmanager
@@ -31,8 +35,10 @@ def running(source, target, config=None, **options):
 
 
 def tones(card, channel, frequency_hz):
-    times, samples = card.record(1.25)
-    windows = zip(np.array_split(times, 5), np.array_split(samples[:, channel], 5), strict=True)
+    times, samples = card.record(WINDOWS / 4)
+    windows = zip(
+        np.array_split(times, WINDOWS), np.array_split(samples[:, channel], WINDOWS), strict=True
+    )
     return [fit_tone(*window, frequency_hz, fit_pitch=frequency_hz > 100) for window in windows]
 
 
@@ -48,8 +54,9 @@ def test_two_cards_play_cleanly_and_the_recording_is_not_resampled(tmp_path):
     mic = Card("mic", 44100, tones_hz=TONES_HZ, ppm=200)
     speakers, take = Card("speakers", outputs=2, ppm=-200), tmp_path / "take.wav"
     with running(mic, speakers, Highpass(cutoff_hz=80, channels=[1]), record=take) as live:
-        wait_until(lambda: live.status().drift_ppm == pytest.approx(400, abs=10))
-        wait_until(lambda: residual_db(speakers) < -85)
+        time.sleep(SETTLE_S)
+        assert residual_db(speakers) < -85
+        assert live.status().drift_ppm == pytest.approx(400, abs=10)
         assert (live.status().sample_rate, live.status().output_sample_rate) == (44100, 48000)
         assert live.status().latency_ms == pytest.approx(delay_ms(speakers), abs=1)
     recorded, rate = soundfile.read(take)
@@ -68,7 +75,8 @@ def test_a_stall_on_either_side_leaves_the_delay_as_it_was():
             dropouts = live.status().dropouts
             card.stall(0.3)
             wait_until(lambda dropouts=dropouts: live.status().dropouts > dropouts)
-            wait_until(lambda: delay_ms(speakers) < before_ms + 1 and residual_db(speakers) < -60)
+            assert residual_db(speakers) < -60
+            assert delay_ms(speakers) == pytest.approx(before_ms, abs=1)
         assert live.status().reconnections == 0
 
 
@@ -80,21 +88,22 @@ def test_an_unplugged_card_is_waited_for(side):
         wait_until(lambda: live.status().state == "reconnecting")
         cards[side].plug()
         wait_until(lambda: live.status().state == "running")
-        wait_until(lambda: residual_db(cards[1]) < -60)
+        assert residual_db(cards[1]) < -60
 
 
 def test_one_card_is_exact_and_shows_its_true_delay():
     card = Card("interface", tones_hz=TONES_HZ, outputs=2, ppm=300)
     with running(card, card) as live:
         assert live.status().drift_ppm is None
-        wait_until(lambda: residual_db(card) < -145)  # Beyond what the resampler reaches.
-        wait_until(lambda: live.status().latency_ms == pytest.approx(delay_ms(card), abs=1), 10)
+        assert residual_db(card) < -145  # Beyond what the resampler reaches.
+        assert live.status().latency_ms == pytest.approx(delay_ms(card), abs=1)
 
 
 def test_always_resamples_one_card_and_never_joins_two():
     card = Card("interface", tones_hz=TONES_HZ, outputs=2, ppm=300)
     with running(card, card, resample="always") as live:
-        wait_until(lambda: live.status().drift_ppm == pytest.approx(0, abs=20))
+        time.sleep(SETTLE_S)
+        assert live.status().drift_ppm == pytest.approx(0, abs=20)
     with running(card, Card("speakers", outputs=2), resample="never") as live:
         assert live.status().drift_ppm is None
     with pytest.raises(DeviceError, match="--resample auto"):
@@ -105,7 +114,7 @@ def test_input_2_of_an_interface_plays_on_both_speakers():
     card = Card("interface", tones_hz=(300, TONES_HZ[0], 500, 700), outputs=2)
     with running(card, card, input_channels=[2]) as live:
         assert live.status().channels == 1
-        wait_until(lambda: max(residual_db(card, 0), residual_db(card, 1)) < -140)
+        assert max(residual_db(card, 0), residual_db(card, 1)) < -140
 
 
 def test_a_file_at_another_rate_plays_at_its_own_pitch(tmp_path):
@@ -117,7 +126,8 @@ def test_a_file_at_another_rate_plays_at_its_own_pitch(tmp_path):
         rig.visible(),
         LiveFilter(Config(), input_file=tmp_path / "in.wav", output="speakers"),
     ):
-        wait_until(lambda: residual_db(speakers) < -70)
+        time.sleep(SETTLE_S)
+        assert residual_db(speakers) < -70
         errors_ppm = [tone.pitch_error_ppm for tone in tones(speakers, 0, TONES_HZ[0])]
         assert abs(np.median(errors_ppm)) < 200
 
@@ -127,10 +137,7 @@ def test_an_alsa_microphone_plays_on_jack(rig, monkeypatch):
     with AlsaRig(Card("usbmic", 44100, tones_hz=TONES_HZ[:1])) as cards:
         monkeypatch.setenv("ALSA_CONFIG_PATH", cards.env["ALSA_CONFIG_PATH"])
         with LiveFilter(Config(), input="usbmic", output="rig"):
-
-            def hears_the_tone():
-                heard = rig.play(np.zeros((4800, 2)))[:, 1]
-                tone = fit_tone(np.arange(4800) / 48000, heard, TONES_HZ[0])
-                return tone.residual_db < -50 and tone.amplitude == pytest.approx(0.5, rel=0.01)
-
-            wait_until(hears_the_tone)
+            heard = rig.play(np.zeros((WINDOWS * 4800, 2)))[:, 1].reshape(WINDOWS, -1)
+    fits = [fit_tone(np.arange(4800) / 48000, window, TONES_HZ[0]) for window in heard]
+    assert np.median([fit.residual_db for fit in fits]) < -50
+    assert np.median([fit.amplitude for fit in fits]) == pytest.approx(0.5, rel=0.01)

@@ -150,7 +150,7 @@ class VirtualMic(VirtualDevice):
                 pulse.module_unload(module)
 
     def _take_back_calls(self, pulse: Any, source: Any, real: set[int]) -> None:
-        """Undo the move of a call to a microphone that has just been plugged in, if one slips by."""
+        """Move a call back if the server did move it to a microphone that was just plugged in."""
         now_s = time.monotonic()
         first_seen_s = now_s if self._default else -_JUST_PLUGGED_S
         self._plugged = {index: self._plugged.get(index, first_seen_s) for index in real}

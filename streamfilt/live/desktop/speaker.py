@@ -20,6 +20,7 @@ from streamfilt.live.status import Reporter
 
 # It waits for its input to end, which happens when this process does, however it is killed.
 _WATCHDOG = 'trap \'\' HUP INT TERM; read line; exec "$PYTHON" -P -m "$MODULE" "$SINK"'
+_FULL_VOLUME = 0x10000
 _MAX_VOLUME_WAIT_S = 0.5
 
 
@@ -100,17 +101,16 @@ class VirtualSpeaker(VirtualDevice):
 
         PulseAudio always applies a sink's volume, so there the monitor's volume undoes it.
         """
-        import pulsectl
 
         def set_level(target: Any, level: _Level) -> None:
             if level != _Level.of(target):
                 pulse.sink_mute(target.index, level.mute)
-                pulse.sink_volume_set(target.index, pulsectl.PulseVolumeInfo(level.volumes))
+                pulse.sink_volume_set(target.index, _volume(level.volumes))
 
         def undo(level: _Level) -> None:
             if not on_pipewire:
                 inverse = [1 / volume if volume > 1e-3 else 1 for volume in level.volumes]
-                pulse.source_volume_set(sink.monitor_source, pulsectl.PulseVolumeInfo(inverse))
+                pulse.source_volume_set(sink.monitor_source, _volume(inverse))
 
         pair, own, other = (sink.index, real.index), _Level.of(sink), _Level.of(real)
         seen, self._seen = self._seen, (pair, own, other)
@@ -124,6 +124,17 @@ class VirtualSpeaker(VirtualDevice):
             undo(max(own, other))  # Never too loud in between.
             set_level(sink, other)
             undo(other)
+
+
+def _volume(values: list[float]) -> Any:
+    """Return pulsectl's form of a volume, without its limit of 153%."""
+    import pulsectl
+
+    volume = pulsectl.PulseVolumeInfo(values)
+    struct = volume.to_struct()
+    struct.values[: len(values)] = [round(value * _FULL_VOLUME) for value in values]
+    volume.to_struct = lambda: struct
+    return volume
 
 
 def _remove_after_kill(name: str) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from streamfilt import Config, Highpass, Processor
+from streamfilt import AdaptiveHighpass, Config, Gain, Highpass, Processor
 from streamfilt.live.child.callback import Callback, OutputWriter
 from streamfilt.live.protocol import Format
 from streamfilt.live.session import removed_plan
@@ -124,6 +124,19 @@ def test_the_steady_callback_allocates_no_buffers_and_keeps_no_memory(fault):
             fault(block)
 
     assert (peak_bytes(run_block) < SMALL_OBJECT_BYTES) == (fault is None)
+
+
+def test_an_adaptive_stage_allocates_no_buffers_and_publishes_its_cutoffs():
+    stages = [
+        Highpass(cutoff_hz=20),
+        AdaptiveHighpass(cutoff_hz=40, channels=[2]),
+        Gain(gain_db=-1),
+    ]
+    callback, shared = callback_for(stages)
+    block, speakers = noise(1024), noise(1024)
+    assert peak_bytes(lambda: callback.run(block, speakers, False)) < SMALL_OBJECT_BYTES
+    assert shared.cutoffs_hz[0] == 0
+    assert shared.cutoffs_hz[1] >= 40
 
 
 @pytest.mark.parametrize(("picks", "speakers"), [((1,), 2), ((3, 2), 2), ((0, 1), 1)])

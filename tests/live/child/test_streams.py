@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from streamfilt import DeviceError, Highpass
+from streamfilt import AdaptiveHighpass, DeviceError, Highpass
 from streamfilt.config import as_config
 from streamfilt.engine import prepare
 from streamfilt.live import session
@@ -21,6 +21,8 @@ from streamfilt.live.protocol import Format, Offer, Playback, Start, StreamReque
 from streamfilt.live.shared import FRAMES
 from tests.live.alsa_rig import fit_tone
 from tests.support import wait_until
+
+pytestmark = [pytest.mark.posix, pytest.mark.needs("samplerate")]
 
 CONFIG = as_config(Highpass(cutoff_hz=80))
 TONE_HZ = 997
@@ -34,6 +36,7 @@ class FakeStream:
         self._callback = callback
         self.due_s, self.ppm, self.sizes = 0.0, 0, [rate // 100]
         self.flags, self.silent, self.played = NO_FLAGS, False, []
+        self.rumble = 0.0
         self.latency_s = 0.01 * bool(input_channels), 0.01 * bool(output_channels)
         self.start = self.close = lambda: None
 
@@ -44,6 +47,7 @@ class FakeStream:
         times = self.due_s + np.arange(-frames, 0) * frame_s
         source, target = (np.full((frames, count), np.nan, np.float32) for count in self._channels)
         source.T[:] = 0 if self.silent else np.sin(2 * np.pi * TONE_HZ * times) / 2
+        source.T[:] += self.rumble * np.sin(2 * np.pi * 30 * times)
         self._callback(*(b for b in (source, target) if b.size), frames, None, self.flags)
         self.played.append((times + 0.02, target))
         self.due_s += self.sizes[0] * frame_s
@@ -212,6 +216,38 @@ def test_audio_that_was_overwritten_during_a_long_stall_is_not_played(fake):
     _, played = speakers.last(0)
     assert not played[:4800].any()
     assert played[-4800:].max() == pytest.approx(0.5, rel=0.01)
+
+
+@pytest.mark.parametrize("side", ["mic", "speakers"])
+def test_after_a_jump_the_resampled_output_fades_in(fake, side):
+    fake.start((48000, True))
+    fake.run(1)
+    speakers = fake.streams["speakers"]
+    speakers.played.clear()
+    fake.streams[side].due_s += 0.2
+    fake.streams[side].flags = Flags(input_overflow=True)
+    fake.run(0.205)
+    fake.streams[side].flags = NO_FLAGS
+    fake.run(1)
+    played = speakers.last(0)[1][:, 0]
+    silent = np.flatnonzero(~played.reshape(-1, 480).any(axis=1))
+    after = played[480 * (silent[-1] + 1) :]
+    assert np.abs(after[:240]).max() < 0.02
+    assert np.abs(after[2400:2880]).max() == pytest.approx(0.5, rel=0.02)
+
+
+def test_the_status_has_an_adaptive_stages_delay_and_its_moving_cutoff(fake):
+    live, mic = fake.start((48000, False)), fake.streams["mic"]
+    stages = [AdaptiveHighpass(cutoff_hz=40, lookahead_ms=4), AdaptiveHighpass(enabled=False)]
+    live.update(prepare(stages, 48000, 1))
+    fake.run(1)
+    assert live.latency_s == pytest.approx(0.02 + 0.004)
+    assert live.adaptive_cutoffs_hz == pytest.approx([40], abs=1)
+    mic.rumble = 0.5
+    fake.run(0.1)
+    assert live.adaptive_cutoffs_hz[0] > 80
+    live.update(prepare(CONFIG, 48000, 1))
+    assert (live.latency_s, live.adaptive_cutoffs_hz) == (0.02, ())
 
 
 def test_the_resampled_streams_keep_no_memory(fake):

@@ -217,9 +217,9 @@ class Desktop:
         for _ in range(os.cpu_count()):
             self.spawn(["sh", "-c", "while :; do :; done"])
 
-    def record(self, source):
+    def record(self, source, *options):
         """Start to record, as a call does."""
-        return Recorder(self, source)
+        return Recorder(self, source, options)
 
     def delays_ms(self, port="Speakers:monitor", seconds=3):
         """On PipeWire, time noise from the room to a port, four times a second."""
@@ -245,16 +245,18 @@ class Desktop:
 
 
 class Recorder:
-    def __init__(self, desktop, source):
+    def __init__(self, desktop, source, options):
+        counts = [int(o.removeprefix("--channels=")) for o in options if "--channels=" in o]
+        (self._channels,) = counts or [2]
         self._path = Path(tempfile.mkstemp(dir=desktop.home)[1])
         with self._path.open("wb") as file:
-            command = ["pacat", "--record", *_RAW, f"--device={source}"]
+            command = ["pacat", "--record", *_RAW, f"--device={source}", *options]
             self.process = desktop.spawn(command, stdout=file)
 
     def all(self):
-        """Everything so far, as (frames, 2)."""
-        samples = np.fromfile(self._path, np.float32)
-        return samples[: len(samples) // 2 * 2].reshape(-1, 2)
+        """Everything so far, as (frames, channels)."""
+        count = self._frames() * self._channels
+        return np.fromfile(self._path, np.float32, count).reshape(-1, self._channels)
 
     def next(self, seconds):
         """Wait for the coming audio, and return it."""
@@ -264,7 +266,7 @@ class Recorder:
         return self.all()[start:stop]
 
     def _frames(self):
-        return self._path.stat().st_size // 8
+        return self._path.stat().st_size // (4 * self._channels)
 
 
 def tones(*frequencies_hz):
