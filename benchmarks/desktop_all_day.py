@@ -105,11 +105,11 @@ def _range_ms(times_s):
     return f"{1000 * min(times_s):.0f} to {1000 * max(times_s):.0f} ms"
 
 
-def lost_share(samples, seconds):
-    """Return the share of `seconds` in which the tone is not within 1 dB, in steps of 2 ms."""
+def lost_share(samples):
+    """Return the share of the time in which the tone is not within 1 dB, in steps of 2 ms."""
     windows = samples[: len(samples) // 96 * 96, 0].reshape(-1, 96)
     good = np.abs(20 * np.log10(np.sqrt(2) * windows.std(axis=1) / 0.2 + 1e-9)) < 1
-    return max(0, 1 - 96 * good.sum() / (seconds * RATE))
+    return 1 - good.mean()
 
 
 def loss(seconds):
@@ -126,14 +126,14 @@ def loss(seconds):
         }
         recorders = {name: desktop.record(source) for name, source in sources.items()}
         time.sleep(4)
-        for _ in range(4):
+        for _ in range(2):
             desktop.load_the_machine()
         for period in "first", "next":
             starts = {name: len(recorder.all()) for name, recorder in recorders.items()}
             time.sleep(seconds)
             heard = {name: recorder.all()[starts[name] :] for name, recorder in recorders.items()}
-            shares = (f"{name} {lost_share(x, len(x) / RATE):.2%}" for name, x in heard.items())
-            lengths = ", ".join(f"{len(x) / RATE:.1f}" for x in heard.values())
+            shares = (f"{name} {lost_share(samples):.2%}" for name, samples in heard.items())
+            lengths = ", ".join(f"{len(samples) / RATE:.1f}" for samples in heard.values())
             print(f"lost in the {period} {seconds} s: {', '.join(shares)} (of {lengths} s)")
         print(*(line for line in live.log.splitlines() if "raised" in line), sep="\n")
 

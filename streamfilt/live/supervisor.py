@@ -27,7 +27,7 @@ from streamfilt.live.shared import BLOCK_SIZE, FRAMES, Samples
 from streamfilt.live.status import Reporter, State, Status
 
 _LOG = logging.getLogger("streamfilt.live")
-_TICK_S, _SLEEPING_TICK_S = 0.1, 1.0  # News from the sound server ends either at once.
+_TICK_S, _SLEEPING_TICK_S = 0.2, 1.0  # News from the sound server ends either at once.
 _POLL_S = 0.05
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 1.0
 _PEAK_WINDOW_S = 0.1
@@ -36,8 +36,9 @@ _STOP_TIMEOUT_S = 1.5  # Enough to end any child, unless a disk or an event hand
 SLEEP_AFTER_S = 3.0
 _SETTLE_S = 0.5  # For the sound server's lists to show a change in this run's own streams.
 _SILENT = 1e-6
-_RAISED_BUFFERS_S = (0.06, 0.2)  # The last is the default of PulseAudio's own module-loopback.
+_RAISED_BUFFERS_S = (0.06, 0.12, 0.24)
 _REPEATED_DROPOUTS, _DROPOUT_WINDOW_S = 3, 30.0
+_SEVERE_WINDOW_S = 1.0  # Dropouts as close together as this skip a step.
 
 
 class Supervisor:
@@ -63,7 +64,8 @@ class Supervisor:
         self._holds: list[None] = []  # One for each caller of `keep_awake`.
         self._needed_at_s = self._connected_at_s = 0.0
         self._buffer_s: float | None = None
-        self._dropouts: deque[tuple[int, float]] = deque(maxlen=_REPEATED_DROPOUTS)
+        self._dropouts: deque[float] = deque(maxlen=_REPEATED_DROPOUTS)  # Their times.
+        self._dropout_count = 0
         self._reverts: list[str] = []  # Why each change to [live] failed.
         # The status at the last open or close, and the open session. One tuple, for atomic updates.
         self._current: tuple[Status, Session | None] = Status("starting"), None
@@ -263,18 +265,19 @@ class Supervisor:
         if live.latency or live.block_size or not output or output.device.host_api != PULSEAUDIO:
             return
         count, now_s, dropouts = session.counts.dropouts, time.monotonic(), self._dropouts
-        if not self._is_settled() or not dropouts:
+        if self._is_settled():
+            dropouts.extend([now_s] * min(count - self._dropout_count, _REPEATED_DROPOUTS))
+        self._dropout_count = count
+        span_s = now_s - dropouts[0] if len(dropouts) == _REPEATED_DROPOUTS else math.inf
+        longer_s = [s for s in _RAISED_BUFFERS_S if s > (self._buffer_s or 0)]
+        if longer_s and span_s < _DROPOUT_WINDOW_S and not session.output_lost:
             dropouts.clear()
-            dropouts.append((count, -math.inf))
-        elif count > dropouts[-1][0]:
-            dropouts.append((count, now_s))
-        longer_s = next((s for s in _RAISED_BUFFERS_S if s > (self._buffer_s or 0)), None)
-        if longer_s and now_s - dropouts[0][1] < _DROPOUT_WINDOW_S and not session.output_lost:
-            session.buffer_s = self._buffer_s = longer_s
+            buffer_s = longer_s[:2][-1] if span_s < _SEVERE_WINDOW_S else longer_s[0]
+            session.buffer_s = self._buffer_s = buffer_s
             self._connect(session)
             self._report(
                 "warning",
-                f"repeated dropouts; raised the latency to {1000 * longer_s:g} ms "
+                f"repeated dropouts; raised the latency to {1000 * buffer_s:g} ms "
                 "(set --latency to choose it yourself)",
             )
 

@@ -317,7 +317,8 @@ class _ResampledStream(_Stream):
 
     def _open(self, spec: StreamSpec) -> HostStream:
         self.resampler.control.locked = False
-        self.resampler.control.margin_s = spec.request.buffer_s or 0
+        # Let the input be as late as the output may be.
+        self.resampler.control.margin_s = 0.75 * (spec.request.buffer_s or 0)
         return open_stream(spec)
 
     def latency_s(self) -> float | None:

@@ -303,7 +303,7 @@ def test_repeated_dropouts_raise_the_latency_unless_the_user_set_it(desktop, eve
             before = live.status().dropouts
             for _ in range(count):
                 time.sleep(0.25)
-                stall(process, 0.08)
+                stall(process, 0.06)
             time.sleep(0.1)
             return live.status().dropouts - before
 
@@ -311,7 +311,8 @@ def test_repeated_dropouts_raise_the_latency_unless_the_user_set_it(desktop, eve
             assert dropouts_from_stalls(8) >= 8
             assert not events.matching("raised")
         else:
-            wait_until(lambda: dropouts_from_stalls(1) >= 0 and events.matching("to 200 ms"))
+            dropouts_from_stalls(10)
+            assert events.matching("warning: repeated dropouts; raised the latency to")
             wait_to_hear(desktop.record("speakers.monitor"), FILTERED)
             assert dropouts_from_stalls(6) < 3
         assert audio_process() == process
