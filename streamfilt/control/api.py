@@ -18,7 +18,7 @@ from streamfilt import __version__
 from streamfilt.config import Config, decode_json, dump_toml, load_preset
 from streamfilt.config.limits import MAX_BYTES
 from streamfilt.config.model import Model, parse
-from streamfilt.config.presets import preset_names, preset_summary
+from streamfilt.config.presets import listed_presets, preset_names, preset_summary
 from streamfilt.config.rules import Switch
 from streamfilt.control import commands, metrics
 from streamfilt.control.commands import DeviceChoice, LearnOptions
@@ -58,6 +58,7 @@ class Preset(BaseModel):
     name: str
     summary: str
     live: bool = Field(description="False if it uses automation, which needs a file.")
+    listed: bool = Field(description="False for an example.")
     stages: list[dict[str, Any]]
 
 
@@ -211,6 +212,7 @@ def get_presets() -> list[Preset]:
             name=name,
             summary=preset_summary(name),
             live=not config.automation,
+            listed=name in listed_presets(),
             stages=config.to_data()["stages"],
         )
         for name, config in presets.items()

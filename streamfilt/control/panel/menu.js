@@ -6,7 +6,7 @@ const MOVES = { ArrowDown: 1, ArrowUp: -1 };
 
 /**
  * Gives the button `id` a menu. `load()` returns its entries whenever it opens: a string is a
- * heading, and a choice is { name, detail, current, choose }. Without `choose` it is disabled.
+ * heading, and a choice is { name, detail, current, choose }.
  */
 export function attachMenu(id, load) {
   const button = byId(id);
@@ -15,7 +15,7 @@ export function attachMenu(id, load) {
   list.setAttribute("aria-labelledby", id);
   button.setAttribute("aria-haspopup", "menu");
   button.after(list);
-  const choices = () => [...list.querySelectorAll("button:enabled")];
+  const choices = () => [...list.querySelectorAll("button")];
 
   function setOpen(open) {
     if (!open && list.contains(document.activeElement)) button.focus();
@@ -27,7 +27,6 @@ export function attachMenu(id, load) {
     if (typeof entry === "string") return element("h2", {}, entry);
     const detail = element("small", {}, entry.detail ?? "");
     const choice = element("button", { type: "button", tabIndex: -1 }, entry.name, detail);
-    choice.disabled = !entry.choose;
     choice.setAttribute("role", "current" in entry ? "menuitemradio" : "menuitem");
     if ("current" in entry) choice.setAttribute("aria-checked", entry.current);
     choice.addEventListener("click", () => {

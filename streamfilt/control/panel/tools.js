@@ -72,10 +72,11 @@ async function learn() {
 
 async function presetMenu() {
   const presets = await (await request("GET", "presets")).json();
-  return presets.map(({ name, summary, live, stages }) => {
+  const offered = presets.filter(({ listed, live }) => listed && live);
+  return offered.map(({ name, summary, stages }) => {
     const send = (now, etag) => putConfig({ ...now, stages }, etag);
     const choose = () => reportFailure(change(`the preset ${name}`, send).then(closeResult));
-    return live ? { name, detail: summary, choose } : { name, detail: "For files only" };
+    return { name, detail: summary, choose };
   });
 }
 
