@@ -9,7 +9,7 @@ import soundfile
 
 from streamfilt import FileError
 from streamfilt.formats.interfaces import Destination, Source, Warnings
-from streamfilt.formats.tags import no_tags
+from streamfilt.formats.tags import Tags
 from streamfilt.formats.wav.writer import open_writer
 from tests.formats.wavs import (
     chunk,
@@ -116,7 +116,7 @@ def test_a_format_that_cannot_be_trusted_is_refused_by_name(tmp_path, header, ca
     ("channels", "mask", "written"), [(6, 0x60F, 0x60F), (4, 0, 0), (1, 0x8, 0x8), (2, 0x3, None)]
 )
 def test_the_layout_of_another_format_is_written_as_a_channel_mask(channels, mask, written):
-    source = Source("FLAC", "pcm16", 16, 8000, channels, 0, 0, None, no_tags, channel_mask=mask)
+    source = Source("FLAC", "pcm16", 16, 8000, channels, 0, 0, None, Tags, channel_mask=mask)
     file = io.BytesIO()
     open_writer(source, Destination(file, True, None), "pcm16", Warnings()).finish()
     assert file.getvalue() == riff(fmt(channels=channels, mask=written), chunk(b"data", b""))
