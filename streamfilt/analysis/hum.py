@@ -200,9 +200,8 @@ def _subtract(piece: _Piece, rate: float, fit: HumFit) -> None:
         return
     hop, lines_hz = round(_HOP_S * rate), (np.flatnonzero(clear) + 1) * fit.frequency_hz
     lines, _, weights = _demodulate(piece, _demodulator(lines_hz, rate))
-    starts_s = (
-        np.arange(0, len(piece.samples), hop) / rate
-    )  # A frame's phase counts from its start.
+    # A frame's phase counts from its start.
+    starts_s = np.arange(0, len(piece.samples), hop) / rate
     carriers = np.exp(2j * np.pi * np.outer(lines_hz, starts_s))
     window, lead = hann(_SMOOTHING_FRAMES), (_SMOOTHING_FRAMES - round(_WINDOW_S / _HOP_S)) // 2
     for line, weight, carrier in zip(lines, weights**2 + 1e-12, carriers, strict=True):
