@@ -180,7 +180,11 @@ class _Watcher:
                 entry = _Seen(version, time.monotonic())
                 changed.add(task.source)
             elif entry.since is not None and now >= entry.since + SETTLE_S:
-                entry, self._has_work = _Seen(version, None), True
+                if is_open_for_writing(task.source):
+                    self._warn_once(f"{task.source} is open for writing; waiting for it to close")
+                    entry = _Seen(version, now)
+                else:
+                    entry, self._has_work = _Seen(version, None), True
             seen[name] = entry
         self._has_work |= not self._seen.keys() <= seen.keys()  # A neighbour may have gone.
         self._seen = seen
@@ -202,13 +206,7 @@ class _Watcher:
             name, failure = os.path.normpath(task.source), self._failures.get(task[:2])
             if task[:2] in blocked or (failure and started < failure.retry_at):
                 return False
-            if self._seen.get(name) != (version := _version(task.source), None):
-                return False
-            if is_open_for_writing(task.source):
-                self._warn_once(f"{task.source} is open for writing; waiting until it is closed")
-                self._seen[name] = _Seen(version, time.monotonic())
-                return False
-            return True
+            return self._seen.get(name) == (_version(task.source), None)
 
         self._has_work = False
         try:

@@ -189,7 +189,7 @@ class OutputFile:
 
     def name_for_earlier(self, source: str) -> str | None:
         """Return the name under which the file in the way must be kept, or None if it may go."""
-        if not self._replaces or not os.path.exists(self._path):
+        if not (self._replaces and os.path.exists(self._path) and os.path.getsize(self._path)):
             return None
         if self._may_replace():
             if self._policy.overwrite or not self._guard.must_keep() or self._is_repeat():

@@ -1,6 +1,7 @@
 """In place, no recording is cut off, and no audio is filtered twice."""
 
 import errno
+import json
 import os
 import shutil
 import struct
@@ -207,6 +208,17 @@ def test_recordings_that_begin_with_the_same_silence_or_dither_are_all_filtered(
     for seed in range(3):
         take = np.random.default_rng(seed).uniform(-0.2, 0.3, 500)
         soundfile.write(f"in/{seed}.wav", np.concatenate([np.zeros(9000), dither, take]), 48000)
+        assert written_by() == {f"in/{seed}.wav": "new"}
+
+
+def test_episodes_whose_common_jingle_is_left_unfiltered_are_all_filtered():
+    automation = [{"at_s": 0.02, "set": {"enabled": True}}]
+    stages = [{"cutoff_hz": 80, "enabled": False}]
+    config = {"stages": stages, "automation": automation, "jobs": [IN_PLACE]}
+    Path("pipeline.json").write_text(json.dumps(config))
+    for seed in 1, 2:
+        new_take(f"in/{seed}.wav", 0, 900)
+        append_audio(f"in/{seed}.wav", 2000 + seed)
         assert written_by() == {f"in/{seed}.wav": "new"}
 
 

@@ -111,6 +111,21 @@ def test_the_notes_of_an_earlier_card_are_kept_unless_they_were_only_added_to():
     assert contents("out") == {"notes.1.txt": b"owl, twice", "notes.txt": b"fox"}
 
 
+def test_the_removed_audio_is_written_replaced_and_kept_with_its_output():
+    def process(cutoff_hz, *flags):
+        line = f"process in -o out --ledger ledger --cutoff {cutoff_hz}"
+        assert streamfilt(*line.split(), *flags).returncode == 0
+        return contents("gone")
+
+    new_take("in/a.wav", 1)
+    process(80)
+    first, second = (process(hz, "--removed", "gone") for hz in (80, 200))
+    assert list(first) == list(second) == names("out") == ["a.wav"]
+    assert first != second
+    new_take("in/a.wav", 2)
+    assert process(200, "--removed", "gone")["a.1.wav"] == second["a.wav"]
+
+
 def test_an_earlier_output_is_kept_on_a_disk_without_links(monkeypatch):
     def refuse(*_):
         raise PermissionError("as on exFAT")

@@ -147,7 +147,13 @@ def track_fingerprints(path: str) -> list[TrackFingerprint]:
         return [_track_fingerprint(track) for track in tracks]
 
 
-def _track_fingerprint(track: Source) -> TrackFingerprint:
+def openings(path: str) -> set[str]:
+    """Return the opening of each track, reading no further than that."""
+    with _open_tracks(path) as tracks:
+        return {_track_fingerprint(track, only_opening=True).opening for track in tracks}
+
+
+def _track_fingerprint(track: Source, *, only_opening: bool = False) -> TrackFingerprint:
     """Hashing every frame is slower than filtering it, so most go only into a checksum."""
     hashed, checksum, frames = hashlib.sha256(), 0, 0
     # A filter can leave the last bits as they were, so those do not show that it was applied.
@@ -160,6 +166,8 @@ def _track_fingerprint(track: Source) -> TrackFingerprint:
             samples = block[np.abs(block) > floor][:wanted]
             opening.append(samples.astype("<f8").tobytes())
             wanted -= len(samples)
+        if only_opening and not wanted:
+            break
         frames += len(block)
         del block, kept  # The next block reuses their memory, which avoids page faults.
     hashed.update(f"{track.sample_rate}:{track.channels}:{frames}:{checksum}".encode())

@@ -16,6 +16,7 @@ from streamfilt.batch.ledger.database import Database, read_sibling
 from streamfilt.batch.ledger.fingerprints import (
     bytes_fingerprint,
     digest,
+    openings,
     quick_state,
     settings_digest,
     track_fingerprints,
@@ -120,7 +121,7 @@ class InPlaceLedger(Ledger):
             how = found[0]
         how = how or self._find(version1.status_fingerprint(path, self.batch.keep_times))
         if how:
-            prints = (text for track in tracks for text in track)
+            prints = (text for track in tracks for text in track if how.result is None)
             self.remember([*whole_file, *prints, _state_fingerprint(state)], how)
         elif any(self._find(track.opening) for track in tracks if track.opening):
             raise _PartlyFilteredError(
@@ -175,7 +176,8 @@ class _InPlaceGuard(Guard):
         if self._unknown is not None:
             raise FileError(f"cannot tell whether it was filtered before: {self._unknown}")
         how = _Filtered(ledger.settings, ledger.gain, ledger.database.result_of(report))
-        prints = (text for track in track_fingerprints(staged) for text in track)
+        # An opening that the filter left as it was, such as a jingle, may begin other files too.
+        prints = {text for track in track_fingerprints(staged) for text in track} - openings(path)
         ledger.remember([*_bytes_fingerprints(staged, path), *prints], how)
         ledger.database.commit()
         # The job may have opened another file than the one that `begin` examined.

@@ -31,7 +31,7 @@ from streamfilt.batch.steps import Outcome, Step, in_groups
 from streamfilt.errors import FileError
 from streamfilt.files.output import Guard
 from streamfilt.files.report import Report
-from streamfilt.files.status import same_bytes
+from streamfilt.files.status import same_bytes, state_of
 from streamfilt.formats.interfaces import Source
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class OutputLedger(Ledger):
             change = "the output is missing"
         if not change and not task.copy and self.gain not in (None, record.gain):
             change = "the common gain changed"
-        if not change and task.removed and not os.path.lexists(task.removed):
+        if not change and task.removed and not (record.removed_digest and state_of(task.removed)):
             change = "the removed audio is missing"
 
         if _is_ours(record, state) or not os.path.lexists(task.target):
@@ -378,7 +378,7 @@ class _OutputGuard(Guard):
 
     def must_keep(self) -> bool:
         earlier = self.earlier
-        if not os.path.getsize(self._target) or quick_state(self._source) == earlier.source_state:
+        if quick_state(self._source) == earlier.source_state:
             return False
         if self._is_copy:
             return file_digest(self._source, earlier.size) != earlier.digest
@@ -396,7 +396,7 @@ class _OutputGuard(Guard):
             source_audio=" ".join(filter(None, (reader.fingerprint for reader in self._readers))),
             size=status.st_size,
             digest=file_digest(staged),
-            removed_digest=file_digest(removed) if removed else self.earlier.removed_digest,
+            removed_digest=file_digest(removed) if removed else "",
         )
 
     def refusal(self, path: str) -> FileError:
