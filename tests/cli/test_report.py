@@ -5,15 +5,17 @@ import io
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
-from streamfilt import __version__
+from streamfilt import AdaptiveHighpass, Notch, __version__, process_array
 from streamfilt.cli import report as report_module
 from streamfilt.cli.report import EXAMINED_FILES
 from tests.support import COMMAND, ROOT, streamfilt, wait_until
@@ -214,3 +216,21 @@ def test_a_cluster_gives_the_same_page_and_the_same_removed_audio():
         remote = process("-o", "remote", "--removed", "r2", "--cutoff", 80, *flags)
     assert (remote.files, remote.methods) == (local.files, local.methods)
     assert Path("r1/a.wav").read_bytes() == Path("r2/a.wav").read_bytes()
+
+
+@pytest.mark.slow
+def test_the_demo_runs_twice_from_anywhere_removes_a_pop_and_leaves_a_page():
+    for folder in "scripts", "samples":
+        shutil.copytree(ROOT / folder, f"copy/{folder}")
+    for _ in range(2):
+        text = subprocess.check_output([sys.executable, "copy/scripts/demo.py"], text=True)
+    assert Path("copy/out/report.html").resolve().as_uri() in text
+    assert Page("copy/out/report.html").files["pop.wav"]["eventCounts"] == {"burst": 1}
+    rows = [line.split() for line in text.splitlines() if re.match(r"\w+\.wav: ", line)]
+    pop_db, first_voice_db, rumble_db, second_voice_db = (float(row[-1]) for row in rows)
+    assert max(pop_db, rumble_db) < -20
+    assert (first_voice_db, second_voice_db) == pytest.approx((0, 0), abs=0.2)
+    voice, rate = soundfile.read(ROOT / "samples/voice.wav")
+    stages = [AdaptiveHighpass(cutoff_hz="auto"), Notch(frequency_hz="auto")]
+    result = soundfile.read("copy/out/clean/voice.wav")[0]
+    np.testing.assert_allclose(result, process_array(voice, stages, rate), rtol=0, atol=2**-15)

@@ -333,7 +333,7 @@ function player(moment, index, channels) {
   $("strong", root).textContent = `${index + 1} · from ${clock(moment.start, 1)}`;
   $("small", root).textContent = [
     channels > 1 && `channel ${moment.channel}`,
-    gain && `${Math.abs(gain)} dB ${gain > 0 ? "louder" : "quieter"}`,
+    gain && `volume ${gain > 0 ? "+" : "−"}${Math.abs(gain)} dB`,
   ].filter(Boolean).join(", ");
   slider.max = moment.seconds;
   slider.step = moment.seconds / 200;
