@@ -16,11 +16,11 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """Put the user's own sound servers out of reach. A test that needs one starts it."""
+    """Put the user's sound servers and live runs out of reach. A test starts its own."""
     empty = tempfile.TemporaryDirectory(prefix="streamfilt-tests-")
     config.add_cleanup(empty.cleanup)
     for name in list(os.environ):
-        if name.startswith(("PULSE_", "PIPEWIRE_")):
+        if name.startswith(("PULSE_", "PIPEWIRE_", "STREAMFILT_TOKEN", "STREAMFILT_HOSTS")):
             del os.environ[name]
     os.environ.update(
         PULSE_SERVER=f"unix:{empty.name}/absent",
@@ -28,6 +28,7 @@ def pytest_configure(config):
         PIPEWIRE_REMOTE=f"{empty.name}/absent",
         JACK_DEFAULT_SERVER="streamfilt-tests-absent",
         JACK_NO_START_SERVER="1",
+        XDG_STATE_HOME=empty.name,
         # Tests run side by side, and OpenBLAS's threads spin on every core.
         OPENBLAS_NUM_THREADS="1",
         # `make test` puts a PulseAudio server beside the interpreter.

@@ -25,6 +25,8 @@ COMMANDS = (
     "schema",
     "status",
     "set",
+    "save",
+    "panel",
     "service",
 )
 INTERRUPTED = 130
