@@ -14,7 +14,7 @@ from scipy import signal
 RATE = 48000
 VOICE_FRAMES = 4 * RATE
 FIELD_FRAMES = 3 * RATE
-POP_S = 1.88
+POP_S = 2.08
 
 # The first three formants in Hz, the level of the voice, and the level and centre of the hiss.
 SOUNDS = {

@@ -171,9 +171,8 @@ def _around(values: Array, reach: int, statistic: Callable[..., Array]) -> Array
 def _classify(columns: Array) -> dict[Kind, NDArray[np.bool_]]:
     """Mark one channel's slices. All but the two scores are powers."""
     burst_score, wind_score, low, voice, sub, aperiodic = columns
-    # Noise dips often, and hum never does. So this takes away hum, and little else.
+    # Noise dips often, and hum never does.
     hum = _around(_around(sub, _HUM, np.min), _HUM, np.max)
-    noise = np.maximum(0, sub - 2 * hum)
     loudest_voice = _around(_around(voice, _SYLLABLE, np.mean), _SURROUNDINGS, np.max)
     mean, median = _around(sub, _GUST, np.mean), _around(sub, _GUST, np.median)
     # Wind comes in gusts, or is strong above the sub band too. The rumble of traffic is neither.
@@ -182,9 +181,11 @@ def _classify(columns: Array) -> dict[Kind, NDArray[np.bool_]]:
     wind = (
         (_around(wind_score, _GUST, np.median) > 2)
         & (median > 0.005 * loudest_voice)
-        & (_around(noise, _GUST, np.median) > 0.3 * mean)  # Neither hum nor a row of bursts.
+        & (median > 2 * hum)
+        & (median > 0.4 * mean)  # Not a row of bursts.
         & (gusty | strong)
     )
+    noise = sub - 2 * hum
     burst = (burst_score > 0.3) & (noise > 0.15 * loudest_voice) & (noise > 15 * median) & ~wind
     audible = low > _QUIETEST_POWER
     return {"wind": wind & audible, "burst": burst & audible}

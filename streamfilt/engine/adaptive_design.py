@@ -5,7 +5,7 @@ detector hears it undelayed, at about 4 kHz, and moves the cutoff once a *step* 
 
 1. It follows the power in four bands (`_BANDS`, `_ENVELOPES_MS`), and divides each envelope by
    the recent peak of the voice. So nothing depends on the level.
-2. It measures how aperiodic the two upper bands are. A voice repeats within 3.5 to 16 ms, and
+2. It measures how aperiodic the two upper bands are. A voice repeats within 3.5 to 18 ms, and
    wind does not. This is what protects a deep voice, whose power lies where the wind's does.
 3. It multiplies powers of those figures into three scores (`_WEIGHTS`).
 4. The odds for raising the cutoff are `burst` plus the harmonic sum of `wind` and `reach`, which
@@ -25,10 +25,10 @@ STREAM_LOOKAHEAD_MS = 5.0
 FILE_LOOKAHEAD_MS = 15.0  # With more, the cutoff falls before a pop has passed.
 MAX_LOOKAHEAD_MS = 100.0
 
-# As in kernel/adaptive.h. The lags are at half the detector's rate: pitches of 62 to 285 Hz.
+# As in kernel/adaptive.h. The lags are at half the detector's rate: pitches of 55 to 285 Hz.
 SAMPLES_PER_STEP = 4
 SHORTEST_LAG = 7
-LAGS = 26
+LAGS = 30
 PAST = SHORTEST_LAG + LAGS + 1
 
 _MAX_DETECTOR_RATE = 4010  # A little over 44100 / 11.

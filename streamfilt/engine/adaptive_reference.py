@@ -45,9 +45,7 @@ def adapt(
         samples = np.array(block[chunk].reshape(-1, len(state)).T, np.float64)
         nonfinite += zero_nonfinite(samples)
         phase = (position + start) % step
-        steps = [
-            _decimate(channel, samples[c], phase, decimation) for c, channel in enumerate(heard)
-        ]
+        steps = [_decimate(heard[c], samples[c], phase, decimation) for c in range(len(heard))]
         rows = np.hstack(
             [
                 _detect(tuning[0], heard[c : c + width], steps[c : c + width])
@@ -56,9 +54,10 @@ def adapt(
         )
         for c, channel in enumerate(state):
             # A step's cutoff applies during the step after it.
-            cutoffs_hz = np.append(channel["cutoff_hz"], rows[:, c % len(heard), 0])
-            targets = np.tan(tuning[0]["radians_per_hz"] * cutoffs_hz)
-            channel["cutoff_hz"], channel["target"] = cutoffs_hz[-1], targets[-1]
+            cutoffs_hz = rows[:, c % len(heard), 0]
+            targets = np.append(channel["target"], np.tan(tuning[0]["radians_per_hz"] * cutoffs_hz))
+            if len(rows):
+                channel["cutoff_hz"], channel["target"] = cutoffs_hz[-1], targets[-1]
             samples[c] = _delay(delay[c], samples[c], position + start)
             if channel["resting_hz"]:
                 targets = targets.repeat(step)[phase : phase + samples.shape[1]]

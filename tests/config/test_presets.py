@@ -72,7 +72,7 @@ def test_speech_finds_both_the_cutoff_and_the_hum():
 
 def test_podcast_removes_a_pop_that_voice_leaves():
     samples, rate = soundfile.read(ROOT / "samples/pop.wav")
-    pop, word = slice(int(1.88 * rate), int(1.95 * rate)), slice(int(0.35 * rate), int(0.9 * rate))
+    pop, word = slice(int(2.08 * rate), int(2.15 * rate)), slice(int(0.35 * rate), int(0.9 * rate))
     podcast, voice = (process_array(samples, load_preset(n), rate) for n in ("podcast", "voice"))
     assert podcast[pop].std() < 0.5 * voice[pop].std() < 0.5 * samples[pop].std()
     assert podcast[word].std() == pytest.approx(samples[word].std(), rel=0.01)

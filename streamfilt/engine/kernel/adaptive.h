@@ -11,7 +11,7 @@
 #define SAMPLES_PER_STEP 4 /* of the detector's input, which runs at about 4 kHz */
 #define BAND_SECTIONS 3
 #define SHORTEST_LAG 7 /* at about 2 kHz */
-#define LAGS 26
+#define LAGS 30
 #define PAST (SHORTEST_LAG + LAGS + 1)
 #define PITCH_BANDS 2 /* the first two bands */
 
