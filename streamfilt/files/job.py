@@ -392,14 +392,14 @@ class _OpenJob:
             self._sources = [self._metadata.source]
 
     def _choose_format(self, name: str, warnings: Warnings, is_stream: bool) -> OutputFormat:
-        job, is_target = self._job, warnings is self._warnings
+        job = self._job
         return choose_format(
             self._sources,
             self._config.output,
             warnings,
             source_name=job.names("", "")[0],
             target_name=name,
-            in_place=job.policy.in_place and is_target,
+            in_place=job.policy.in_place and name != job.removed,
             is_stream=is_stream,
             format_given=job.format is not None,
         )
@@ -435,9 +435,10 @@ class _OpenJob:
         decodes, in_place = sources[0].compressed, job.policy.in_place
         needs_bytes = output.is_undecided or (in_place and decodes) or not sources[0].frames
         writes = needs_bytes or not job.dry_run
-        may_clip, holds_float = self._on_clip != "fail", self._format.holds_float
-        if may_clip and not (writes or decodes or job.needs_levels or job.guard.needs_audio):
-            return [sources[0].frames or 0], Levels(0, 0, 0, 0, 0, 0), 0.0
+        needs_audio = decodes or job.needs_levels or job.guard.needs_audio
+        if self._on_clip == "warn" and not (writes or needs_audio):
+            ratio = self._format.sample_rates[0] / sources[0].sample_rate
+            return [math.ceil((sources[0].frames or 0) * ratio)], Levels(0, 0, 0, 0, 0, 0), 0.0
 
         gain_db = self._gain_db(passes, writers, destination)
         frames, levels = passes.write(
@@ -445,8 +446,8 @@ class _OpenJob:
             destination if writes else None,
             warnings,
             gain=10 ** (gain_db / 20),
-            may_clip=may_clip,
-            holds_float=holds_float,
+            may_clip=self._on_clip != "fail",
+            holds_float=self._format.holds_float,
         )
         if in_place and writes and not warnings.losses:
             verify_output(output.read_back(), sources, frames, self._format.sample_rates)
