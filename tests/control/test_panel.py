@@ -643,6 +643,7 @@ def test_unsaved_changes_show_a_restart_is_told_and_save_keeps_them(visit, tmp_p
         expect(page.get_by_text("Saved in voice.toml")).to_be_visible()
         enter(field(page, "Cutoff"), "150")
         expect(page.get_by_text("Unsaved changes")).to_be_visible()
+    expect(page.get_by_text("A restart drops the unsaved changes")).to_be_visible()
     with running("--config", path, *ON_FILE, env=private_env(tmp_path), port=api.port):
         expect(page.get_by_text("Changes that were not saved are gone")).to_be_visible()
         expect(field(page, "Cutoff")).to_have_value("80")

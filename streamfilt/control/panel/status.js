@@ -82,6 +82,7 @@ function drawMeterScale() {
 
 const meters = { input: new Meter("Input"), output: new Meter("Output") };
 let clipsBefore = Infinity;
+let unsaved = false;
 let figuresAt = -Infinity;
 drawMeterScale();
 
@@ -127,6 +128,7 @@ export function showStatus(status) {
   meters.input.show(status.input_peak);
   meters.output.show(status.output_peak, status.clips > clipsBefore);
   clipsBefore = status.clips;
+  unsaved = status.unsaved;
   if (performance.now() - figuresAt < FIGURES_EVERY_MS) return;
   figuresAt = performance.now();
   showFigures(status);
@@ -140,6 +142,9 @@ export function showLost(problem) {
   } else if (problem?.status === 403 || problem?.status === 429) {
     showState("offline", "Refused", `The service refused this panel: ${problem.message}.`);
   } else {
-    showState("offline", "Offline", "The service is not responding. This page keeps trying.");
+    const advice = "If it was restarted without --control, run streamfilt panel for a new link.";
+    const loss = unsaved ? " A restart drops the unsaved changes." : "";
+    const banner = `The service is not responding, and this page keeps trying. ${advice}${loss}`;
+    showState("offline", "Offline", banner);
   }
 }
