@@ -209,7 +209,7 @@ def test_automation_keeps_one_latency_and_changes_at_the_frames_of_the_input():
 @pytest.mark.parametrize("at", [100, 12_500, 30_000])
 def test_an_update_joins_automation_where_the_output_is(at):
     y = run(Processor(FIXED, RATE, 2), X, updates={at: SWITCHED})
-    assert dbfs((y - streamed(SWITCHED))[at + 2000 :]) <= -130
+    assert dbfs((y - streamed(SWITCHED))[at + 960 :]) <= -130
 
 
 def test_a_sweep_beside_an_adaptive_stage_keeps_the_order_of_the_stages():

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from streamfilt import BlockError, ConfigError, highpass
+from streamfilt import BlockError, ConfigError, Highpass, design_filter, highpass
 from streamfilt.config.family_rules import Family
 from tests.engine.signals import RATE
 
@@ -192,3 +192,10 @@ def test_an_empty_batch_keeps_its_shape(shape):
 def test_cutoffs_that_do_not_fit_are_refused_with_their_row(cutoffs, message):
     with pytest.raises(ConfigError, match=message):
         highpass(samples(3, 99), cutoffs, RATE, axis=-1)
+
+
+def test_a_row_with_an_extreme_cutoff_is_still_exact():
+    x, cutoffs = np.ones((2, 200_000)), [0.5, 80]
+    for row, cutoff in zip(highpass(x, cutoffs, 192_000, axis=-1), cutoffs, strict=True):
+        sos = design_filter(Highpass(cutoff_hz=cutoff), 192_000).sos
+        assert np.abs(row - signal.sosfilt(sos, x[0])).max() <= 1e-9
