@@ -20,6 +20,7 @@ def test_devices_are_listed_as_a_table_and_as_json():
     assert table.stderr == listed.stderr == ""
 
 
+@pytest.mark.slow
 def test_without_portaudio_one_line_says_what_to_do_and_files_still_work(tmp_path):
     (tmp_path / "sounddevice.py").write_text("raise OSError('PortAudio library not found')")
     env = os.environ | {"PYTHONPATH": str(tmp_path)}
@@ -42,6 +43,7 @@ def test_without_a_device_one_line_says_what_to_do(tmp_path):
         assert line.startswith("error: no audio device was found; connect one")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["devices"], ["live", "--cutoff", 80]])
 def test_debug_shows_what_the_audio_process_prints(tmp_path, arguments):
     (tmp_path / "sounddevice.py").write_text(

@@ -8,6 +8,7 @@ Each input channel is sin(2 pi f t) / 2, where t is the true time that `record` 
 phase of a played tone therefore gives the delay. Audio that comes too late stays zero.
 """
 
+import functools
 import os
 import subprocess
 import tempfile
@@ -92,6 +93,15 @@ def now_s():
     return time.monotonic() - EPOCH_S
 
 
+@functools.cache
+def _plugin():
+    source = Path(__file__).with_name("alsa_card.c")
+    with tempfile.NamedTemporaryFile(suffix=".so") as built:
+        command = ["cc", "-O2", "-fPIC", "-shared", "-o", built.name, source, "-lasound", "-lm"]
+        subprocess.run(command, check=True)
+        return Path(built.name).read_bytes()
+
+
 class AlsaRig:
     """Programs started with `env`, or inside `visible()`, see these cards and no other device."""
 
@@ -102,9 +112,8 @@ class AlsaRig:
         self._folder = tempfile.TemporaryDirectory(prefix="cards-")
         # The tapes stay in memory, where writing them never waits for a disk.
         self._tapes = tempfile.TemporaryDirectory(prefix="cards-", dir="/dev/shm")
-        home, source = Path(self._folder.name), Path(__file__).with_name("alsa_card.c")
-        build = ["cc", "-O2", "-fPIC", "-shared", "-o", home / "card.so", source, "-lasound", "-lm"]
-        subprocess.run(build, check=True)
+        home = Path(self._folder.name)
+        (home / "card.so").write_bytes(_plugin())
         # PortAudio 19.6 fails an assertion unless some listed device cannot be opened.
         lines = [f'pcm_type.rigcard.lib "{home}/card.so"', "pcm.broken.type rigcard"]
         for card in self._cards:

@@ -59,6 +59,7 @@ def test_denied_access_names_the_privacy_setting(windows):
         LiveFilter(HIGHPASS).start()
 
 
+@pytest.mark.slow
 def test_a_microphone_on_another_usb_port_is_found_again(windows, events):
     with LiveFilter(HIGHPASS, input=USB, output="none", on_event=events):
         windows.connect([ARRAY, TWIN], [SPEAKERS])
@@ -67,6 +68,7 @@ def test_a_microphone_on_another_usb_port_is_found_again(windows, events):
         assert live.status().input == TWIN
 
 
+@pytest.mark.slow
 def test_a_twin_does_not_replace_the_microphone(windows, events):
     windows.connect([USB, TWIN], [SPEAKERS])
     with LiveFilter(HIGHPASS, input=USB, output="none", on_event=events):
@@ -77,6 +79,7 @@ def test_a_twin_does_not_replace_the_microphone(windows, events):
     assert {name for _, name, _ in windows.opened()} == {USB}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hosts", [WINDOWS, ["Core Audio"]])
 def test_a_run_on_the_default_follows_it(tmp_path, monkeypatch, events, hosts):
     monkeypatch.setattr(routing, "DEFAULTS_POLL_S", 0.2)

@@ -21,6 +21,7 @@ def take(tmp_path):
     return tmp_path / "take.wav"
 
 
+@pytest.mark.slow
 @pytest.mark.needs(*NEEDS)
 def test_a_recording_without_an_output_continues_across_a_reconnection(rig, events, take):
     with LiveFilter(HIGHPASS, input="rig", output="none", record=take, on_event=events) as live:
@@ -39,6 +40,7 @@ def test_a_recording_without_an_output_continues_across_a_reconnection(rig, even
     assert live.status().recording is None
 
 
+@pytest.mark.slow
 @pytest.mark.needs(*NEEDS)
 def test_a_stuck_disk_is_reported_and_the_audio_continues(rig, events, take, monkeypatch):
     disk_works, write = threading.Event(), GrowingWav.write
@@ -119,6 +121,7 @@ def record_and_stop(take, monkeypatch, write_slowly):
     return messages
 
 
+@pytest.mark.slow
 def test_a_stop_waits_for_a_slow_disk_for_as_long_as_it_makes_progress(take, monkeypatch):
     monkeypatch.setattr(recorder, "_STUCK_S", 1.0)
     messages = record_and_stop(take, monkeypatch, lambda: time.sleep(0.08))

@@ -34,6 +34,7 @@ def test_a_killed_server_is_waited_for_and_the_device_found_by_name(rig, events)
         assert (live.status().state, live.status().reconnections) == ("running", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_killed_or_stalled_audio_process_is_replaced(rig, events, how):
     with LiveFilter(HIGHPASS, on_event=events, **ON_RIG) as live:
@@ -46,6 +47,7 @@ def test_a_killed_or_stalled_audio_process_is_replaced(rig, events, how):
         assert live.status().last_error
 
 
+@pytest.mark.slow
 def test_a_device_that_returns_in_another_format_gets_a_new_design_and_file(rig, events, tmp_path):
     (tmp_path / "take-2.wav").write_text("mine")
     options = {"sample_rate": 48000, "channels": 2, "record": tmp_path / "take.wav"}
@@ -62,6 +64,7 @@ def test_a_device_that_returns_in_another_format_gets_a_new_design_and_file(rig,
     assert (tmp_path / "take-2.wav").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_rate_that_the_config_does_not_fit_waits_for_a_config_that_does(rig, events):
     with LiveFilter(Highpass(cutoff_hz=10000), on_event=events, **ON_RIG) as live:
         rig.stop_server()
@@ -76,6 +79,7 @@ def test_a_rate_that_the_config_does_not_fit_waits_for_a_config_that_does(rig, e
         assert_plays(rig, 200)
 
 
+@pytest.mark.slow
 def test_a_change_to_live_reopens_the_stream(rig):
     with LiveFilter(HIGHPASS, **ON_RIG) as live:
         live.modify(lambda config: config.patch_section("live", {"channels": 1}))
@@ -84,6 +88,7 @@ def test_a_change_to_live_reopens_the_stream(rig):
     assert (status.state, status.reconnections, status.last_error) == ("running", 0, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("live_changes", "cutoff_hz", "kept_hz"),
     [({"output": "banjo"}, 300, 300), ({"sample_rate": 96000}, 30000, 200)],
@@ -102,6 +107,7 @@ def test_a_new_device_that_fails_is_replaced_by_the_previous_one(
         assert live.config == before.patch_stage(1, {"cutoff_hz": kept_hz})
 
 
+@pytest.mark.slow
 def test_a_failing_event_handler_does_not_end_the_run(rig, caplog):
     with LiveFilter(HIGHPASS, on_event=lambda event: 1 / 0, **ON_RIG) as live:
         audio_process().kill()
@@ -109,6 +115,7 @@ def test_a_failing_event_handler_does_not_end_the_run(rig, caplog):
     assert "ZeroDivisionError" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_jack_client_that_quits_is_waited_for(rig, events):
     rig.add_device("synth")
     with LiveFilter(HIGHPASS, input="synth", output="rig", on_event=events) as live:
@@ -120,6 +127,7 @@ def test_a_jack_client_that_quits_is_waited_for(rig, events):
         events.wait_for("reconnected: synth -> rig")
 
 
+@pytest.mark.slow
 def test_a_latency_that_jack_does_not_state_is_unknown(rig, events):
     rig.add_device("synth", latency_blocks=0)
     with LiveFilter(HIGHPASS, input="synth", output="rig", on_event=events) as live:
@@ -127,6 +135,7 @@ def test_a_latency_that_jack_does_not_state_is_unknown(rig, events):
     assert events[0].endswith("latency unknown")
 
 
+@pytest.mark.slow
 def test_the_latency_of_jacks_card_is_the_one_that_jack_states(rig):
     with LiveFilter(HIGHPASS, input="system", output="system") as live:
         # The dummy driver states one block for each direction.

@@ -66,6 +66,7 @@ def test_two_cards_play_cleanly_and_the_recording_is_not_resampled(tmp_path):
     assert np.median([fit.pitch_error_ppm for fit in fits]) == pytest.approx(-200, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_stall_on_either_side_leaves_the_delay_as_it_was():
     mic = Card("mic", tones_hz=TONES_HZ, ppm=-500)
     speakers = Card("speakers", 44100, outputs=2)
@@ -80,6 +81,7 @@ def test_a_stall_on_either_side_leaves_the_delay_as_it_was():
         assert live.status().reconnections == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [0, 1], ids=["input", "output"])
 def test_an_unplugged_card_is_waited_for(side):
     cards = Card("mic", 16000, tones_hz=TONES_HZ), Card("speakers", outputs=2)
@@ -88,9 +90,11 @@ def test_an_unplugged_card_is_waited_for(side):
         wait_until(lambda: live.status().state == "reconnecting")
         cards[side].plug()
         wait_until(lambda: live.status().state == "running")
+        time.sleep(SETTLE_S)
         assert residual_db(cards[1]) < -60
 
 
+@pytest.mark.slow
 def test_one_card_is_exact_and_shows_its_true_delay():
     card = Card("interface", tones_hz=TONES_HZ, outputs=2, ppm=300)
     with running(card, card) as live:
@@ -99,6 +103,7 @@ def test_one_card_is_exact_and_shows_its_true_delay():
         assert live.status().latency_ms == pytest.approx(delay_ms(card), abs=1)
 
 
+@pytest.mark.slow
 def test_always_resamples_one_card_and_never_joins_two():
     card = Card("interface", tones_hz=TONES_HZ, outputs=2, ppm=300)
     with running(card, card, resample="always") as live:
@@ -110,6 +115,7 @@ def test_always_resamples_one_card_and_never_joins_two():
         running(Card("mic", 44100, tones_hz=TONES_HZ), card, resample="never").__enter__()
 
 
+@pytest.mark.slow
 def test_input_2_of_an_interface_plays_on_both_speakers():
     card = Card("interface", tones_hz=(300, TONES_HZ[0], 500, 700), outputs=2)
     with running(card, card, input_channels=[2]) as live:
@@ -117,6 +123,7 @@ def test_input_2_of_an_interface_plays_on_both_speakers():
         assert max(residual_db(card, 0), residual_db(card, 1)) < -140
 
 
+@pytest.mark.slow
 def test_a_file_at_another_rate_plays_at_its_own_pitch(tmp_path):
     tone = np.sin(2 * np.pi * TONES_HZ[0] * np.arange(22050) / 22050) / 2
     soundfile.write(tmp_path / "in.wav", tone, 22050, "FLOAT")
@@ -132,6 +139,7 @@ def test_a_file_at_another_rate_plays_at_its_own_pitch(tmp_path):
         assert abs(np.median(errors_ppm)) < 200
 
 
+@pytest.mark.slow
 @pytest.mark.needs(*jack.NEEDS)
 def test_an_alsa_microphone_plays_on_jack(rig, monkeypatch):
     with AlsaRig(Card("usbmic", 44100, tones_hz=TONES_HZ[:1])) as cards:

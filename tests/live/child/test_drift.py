@@ -144,6 +144,7 @@ def test_lost_blocks_are_not_taken_for_a_skipped_wakeup(side, may_skip, blocks, 
     assert np.abs(result.delays(30) - result.delays(19, 20).mean()).max() < 0.2
 
 
+@pytest.mark.slow
 def test_a_day_of_jitter_and_wandering_clocks_has_no_dropout():
     # Long blocks keep this quick. Each one's jitter stands for the earliest of many short ones.
     mic = Card(86400, 44100, 8192, ppm=250, wander_ppm=50).hiccups(0.01, 0.015)

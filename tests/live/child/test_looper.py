@@ -26,6 +26,7 @@ def test_a_file_loops_in_real_time_without_portaudio(tmp_path, frames):
     np.testing.assert_allclose(recorded, offline(looped, 80, sample_rate=rate), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_file_keeps_its_chosen_channels_when_the_audio_process_is_replaced(tmp_path):
     soundfile.write(tmp_path / "in.wav", noise(channels=3), 48000)
     with LiveFilter(Config(), input_file=tmp_path / "in.wav", output="none", channels=2) as live:
@@ -34,6 +35,7 @@ def test_a_file_keeps_its_chosen_channels_when_the_audio_process_is_replaced(tmp
         assert live.status().channels == 2
 
 
+@pytest.mark.slow
 @pytest.mark.needs(*NEEDS)
 def test_a_mono_file_plays_on_both_speakers_of_a_device(rig, tmp_path):
     ramp = np.arange(1, 1001) / 1024
@@ -45,6 +47,7 @@ def test_a_mono_file_plays_on_both_speakers_of_a_device(rig, tmp_path):
     np.testing.assert_array_equal(heard, np.column_stack([expected, expected]))
 
 
+@pytest.mark.slow
 @pytest.mark.needs(*NEEDS)
 def test_a_file_at_a_rate_that_the_device_refuses_says_so_without_the_resampler(rig, tmp_path):
     soundfile.write(tmp_path / "in.wav", noise(), 44100)
@@ -52,6 +55,7 @@ def test_a_file_at_a_rate_that_the_device_refuses_says_so_without_the_resampler(
         LiveFilter(Config(), input_file=tmp_path / "in.wav", output="rig", resample="never").start()
 
 
+@pytest.mark.slow
 def test_input_channels_picks_channels_of_a_file(tmp_path):
     samples, source, take = noise(channels=4), tmp_path / "in.wav", tmp_path / "take.wav"
     soundfile.write(source, samples, 48000, "FLOAT")

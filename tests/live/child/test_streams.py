@@ -250,6 +250,7 @@ def test_the_status_has_an_adaptive_stages_delay_and_its_moving_cutoff(fake):
     assert (live.latency_s, live.adaptive_cutoffs_hz) == (0.02, ())
 
 
+@pytest.mark.slow
 def test_the_resampled_streams_keep_no_memory(fake):
     fake.start((44100, True))
 

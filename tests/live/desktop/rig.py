@@ -317,6 +317,15 @@ def only_on(server):
     return pytest.mark.parametrize("desktop", [case], indirect=True)
 
 
+def quick_on(server):
+    """Mark a test that uses the `desktop` fixture as slow on every server but one."""
+    cases = [
+        pytest.param(s, marks=[pytest.mark.needs(*NEEDS[s]), *[pytest.mark.slow] * (s != server)])
+        for s in NEEDS
+    ]
+    return pytest.mark.parametrize("desktop", cases, indirect=True)
+
+
 def wait_to_hear(recorder, expected):
     """Wait until the tones have the `expected` gains, by frequency, to within 0.01.
 

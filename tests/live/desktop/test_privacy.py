@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from streamfilt import DeviceError, Gain, LiveFilter
-from tests.live.desktop.rig import FILTERED, HIGHPASS, gains, tones, wait_to_hear
+from tests.live.desktop.rig import FILTERED, HIGHPASS, gains, quick_on, tones, wait_to_hear
 from tests.live.support import Command
 from tests.support import wait_until
 
@@ -175,6 +175,7 @@ def test_a_muted_call_in_chromium_stays_silent_through_a_replug_and_a_stop(
             assert not any(page.evaluate("peaks"))
 
 
+@quick_on("pipewire")
 def test_music_never_reaches_the_call_when_the_last_output_goes(desktop):
     sinks = desktop.sinks()
     with LiveFilter(HIGHPASS, input_file="samples/voice.wav", virtual_mic=True) as live:
@@ -200,6 +201,7 @@ def test_what_the_speakers_play_is_never_taken_for_a_missing_microphone(desktop)
         LiveFilter(HIGHPASS, virtual_mic=True, output="Headphones").start()
 
 
+@quick_on("pulseaudio")
 @pytest.mark.parametrize(
     "output",
     [

@@ -23,6 +23,7 @@ from tests.live.desktop.rig import (
     gains,
     only_on,
     own_streams,
+    quick_on,
     tones,
     wait_to_hear,
 )
@@ -30,6 +31,7 @@ from tests.live.support import audio_process, offline
 from tests.support import streamfilt, wait_until
 
 
+@quick_on("pipewire")
 def test_devices_are_listed_by_the_names_that_the_desktop_shows(desktop):
     desktop.add_sink("tv", "TV (HDMI)", "rate=44100 channels=6")
     listed = {d["name"]: d for d in json.loads(streamfilt("devices", "--json").stdout)}
@@ -46,6 +48,7 @@ def test_devices_are_listed_by_the_names_that_the_desktop_shows(desktop):
         assert live.status().route == "USB Microphone -> TV (HDMI)"
 
 
+@pytest.mark.slow
 def test_named_devices_are_filtered_and_mixers_show_streamfilt(desktop, events):
     add_other_microphone(desktop)
     desktop.set_default("other_mic")
@@ -57,6 +60,7 @@ def test_named_devices_are_filtered_and_mixers_show_streamfilt(desktop, events):
     assert len(events.matching("for a lower delay")) == (desktop.server == "pulseaudio")
 
 
+@pytest.mark.slow
 @only_on("pipewire")
 @pytest.mark.parametrize(("block_size", "frames"), [(None, 256), (512, 512)])
 def test_the_delay_on_pipewire_is_one_block_and_is_shown(desktop, block_size, frames):
@@ -68,6 +72,7 @@ def test_the_delay_on_pipewire_is_one_block_and_is_shown(desktop, block_size, fr
     assert (status.block_size, status.drift_ppm, status.output_sample_rate) == (frames, None, 48000)
 
 
+@pytest.mark.slow
 @only_on("pipewire")
 def test_the_output_on_pipewire_is_exact(desktop):
     samples = np.random.default_rng(0).uniform(-0.3, 0.3, (12000, 2)).astype(np.float32)
@@ -85,6 +90,7 @@ def test_the_output_on_pipewire_is_exact(desktop):
         wait_until(is_exact)
 
 
+@pytest.mark.slow
 @only_on("pipewire")
 def test_without_pipewires_own_socket_it_works_and_says_so_once(desktop, events, monkeypatch):
     monkeypatch.setenv("PIPEWIRE_REMOTE", "absent")
@@ -98,6 +104,7 @@ def test_without_pipewires_own_socket_it_works_and_says_so_once(desktop, events,
     assert len(events.matching("for a lower delay")) == 1
 
 
+@pytest.mark.slow
 @only_on("pipewire")
 @pytest.mark.parametrize(
     "fault",
@@ -126,6 +133,7 @@ def test_if_libpipewire_fails_the_pulseaudio_socket_takes_over(desktop, events, 
         wait_to_hear(desktop.record("speakers.monitor"), FILTERED)
 
 
+@pytest.mark.slow
 @only_on("pipewire")
 @pytest.mark.parametrize("remote", ["pipewire-0", "absent"], ids=["libpipewire", "libpulse"])
 def test_a_microphone_unplugged_during_the_start_is_not_replaced(desktop, monkeypatch, remote):
@@ -144,6 +152,7 @@ def test_a_microphone_unplugged_during_the_start_is_not_replaced(desktop, monkey
         pass
 
 
+@pytest.mark.slow
 @only_on("pulseaudio")
 def test_it_runs_without_the_private_hook_in_pulsectl(desktop):
     script = """if True:
@@ -155,6 +164,7 @@ def test_it_runs_without_the_private_hook_in_pulsectl(desktop):
     assert done.stdout == "USB Microphone -> streamfilt microphone\n", done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"sample_rate": 16000}, {"resample": "always"}])
 def test_another_rate_or_a_resampler_gives_the_same_filter(desktop, options):
     desktop.play(tones(30, 1000))
@@ -162,6 +172,7 @@ def test_another_rate_or_a_resampler_gives_the_same_filter(desktop, options):
         wait_to_hear(desktop.record("speakers.monitor"), FILTERED)
 
 
+@pytest.mark.slow
 def test_one_channel_of_an_interface_plays_on_both_speakers(desktop):
     desktop.play(np.column_stack([tones(3000)[:, 0], tones(1000)[:, 0]]))
     with LiveFilter(HIGHPASS, input_channels=2) as live:
@@ -173,6 +184,7 @@ def test_one_channel_of_an_interface_plays_on_both_speakers(desktop):
         LiveFilter(HIGHPASS, input_channels=[3]).start()
 
 
+@pytest.mark.slow
 def test_a_file_plays_on_the_speakers_and_a_monitor_can_be_the_input(desktop, tmp_path):
     soundfile.write(tmp_path / "in.wav", tones(30, 1000), 48000)
     with (
@@ -182,6 +194,7 @@ def test_a_file_plays_on_the_speakers_and_a_monitor_can_be_the_input(desktop, tm
         wait_to_hear(desktop.record("speakers.monitor"), FILTERED)
 
 
+@pytest.mark.slow
 def test_an_unplugged_microphone_is_not_replaced_even_by_its_twin(desktop, events):
     speakers = desktop.record("speakers.monitor")
     with LiveFilter(HIGHPASS, input="USB", output="Speakers", on_event=events) as live:
@@ -197,6 +210,7 @@ def test_an_unplugged_microphone_is_not_replaced_even_by_its_twin(desktop, event
     assert gains(speakers.all(), 3000).max() < 0.01
 
 
+@pytest.mark.slow
 def test_an_unplugged_output_is_never_replaced_by_the_speakers(desktop, events):
     desktop.add_sink("headphones", "Headphones")
     desktop.play(tones(30, 1000))
@@ -209,6 +223,7 @@ def test_an_unplugged_output_is_never_replaced_by_the_speakers(desktop, events):
     assert not speakers.all().any()
 
 
+@pytest.mark.slow
 def test_the_server_cannot_move_the_stream_to_another_microphone(desktop):
     add_other_microphone(desktop)
     speakers = desktop.record("speakers.monitor")
@@ -222,6 +237,7 @@ def test_the_server_cannot_move_the_stream_to_another_microphone(desktop):
     assert gains(speakers.all(), 3000).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_run_on_the_defaults_follows_them_and_says_so(desktop, events):
     add_other_microphone(desktop)
     desktop.add_sink("headphones", "Headphones")
@@ -238,6 +254,7 @@ def test_a_run_on_the_defaults_follows_them_and_says_so(desktop, events):
     assert len(events.matching("following the default")) == 2
 
 
+@pytest.mark.slow
 def test_a_run_does_not_follow_the_default_onto_the_speakers_own_monitor(desktop, events):
     with LiveFilter(HIGHPASS, on_event=events) as live:
         desktop.unplug("usb_mic")
@@ -248,6 +265,7 @@ def test_a_run_does_not_follow_the_default_onto_the_speakers_own_monitor(desktop
         events.wait_for("reconnected: Headset -> Speakers")
 
 
+@pytest.mark.slow
 @only_on("pipewire")
 @pytest.mark.needs("libportaudio")
 @pytest.mark.parametrize("variable", [None, "other_mic"])
@@ -261,6 +279,7 @@ def test_alsas_pulse_device_and_its_variable_still_work(desktop, monkeypatch, va
         assert variable or live.status().latency_ms is None
 
 
+@pytest.mark.slow
 @only_on("pipewire")
 def test_a_server_that_hangs_does_not_hold_up_a_stop(desktop):
     live = LiveFilter(HIGHPASS, virtual_mic=True).start()
@@ -269,9 +288,10 @@ def test_a_server_that_hangs_does_not_hold_up_a_stop(desktop):
     assert live.status().state == "stopped"
 
 
+@pytest.mark.slow
 @only_on("pulseaudio")
 @pytest.mark.needs("samplerate")
-@pytest.mark.parametrize("virtual_mic", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("virtual_mic", [False, True])
 def test_a_better_microphone_does_not_keep_the_rate_of_a_headset(desktop, events, virtual_mic):
     desktop.plug("headset", "Headset", options="rate=16000")
     desktop.set_default("headset")
@@ -318,6 +338,7 @@ def test_repeated_dropouts_raise_the_latency_unless_the_user_set_it(desktop, eve
         assert audio_process() == process
 
 
+@pytest.mark.slow
 @only_on("pulseaudio")
 def test_a_stalled_audio_process_loses_nothing_of_a_call(desktop):
     desktop.play(tones(1000))

@@ -13,6 +13,7 @@ from tests.live.desktop.rig import (
     add_other_microphone,
     only_on,
     own_streams,
+    quick_on,
     tones,
     wait_to_hear,
 )
@@ -32,6 +33,7 @@ def wait_for_sleep(desktop, live):
     wait_until(lambda: live.status().sleeping and own_streams(desktop) == [[], []])
 
 
+@quick_on("pulseaudio")
 def test_it_releases_the_microphone_and_wakes_for_a_call_without_a_thump(desktop):
     player = desktop.play(tones(3000))
     with LiveFilter(HIGHPASS, virtual_mic=True) as live:

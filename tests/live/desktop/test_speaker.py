@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamfilt import DeviceError, LiveFilter, UsageError
-from tests.live.desktop.rig import FILTERED, HIGHPASS, RATE, gains, tones, wait_to_hear
+from tests.live.desktop.rig import FILTERED, HIGHPASS, RATE, gains, quick_on, tones, wait_to_hear
 from tests.live.support import Command
 from tests.support import wait_until
 
@@ -30,6 +30,7 @@ def sink(desktop, name="streamfilt_speaker"):
     return desktop.pulse.get_sink_by_name(name)
 
 
+@quick_on("pipewire")
 def test_it_filters_what_plays_and_the_volume_keys_work_the_real_output(desktop):
     desktop.play(tones(30, 1000), None)
     desktop.pulse.volume_set_all_chans(sink(desktop, "speakers"), 0.5)  # The scale is cubic.

@@ -15,6 +15,7 @@ from tests.live.desktop.rig import (
     add_other_microphone,
     gains,
     only_on,
+    quick_on,
     tones,
     wait_to_hear,
 )
@@ -30,6 +31,7 @@ def everything(desktop):
     return desktop.sources(), desktop.sinks(), len(desktop.pulse.module_list())
 
 
+@quick_on("pipewire")
 def test_the_readmes_command_gives_a_call_a_filtered_microphone(desktop, tmp_path):
     command = "streamfilt live --preset voice --virtual-mic"
     assert command in (ROOT / "README.md").read_text()
@@ -52,6 +54,7 @@ def test_the_readmes_command_gives_a_call_a_filtered_microphone(desktop, tmp_pat
     assert "choose 'streamfilt microphone' as the input" in live.log
 
 
+@pytest.mark.slow
 def test_a_call_keeps_it_through_changes_crashes_and_an_unplugged_microphone(desktop, events):
     add_other_microphone(desktop)
     with LiveFilter(HIGHPASS, input="USB", virtual_mic=True, on_event=events) as live:
@@ -71,6 +74,7 @@ def test_a_call_keeps_it_through_changes_crashes_and_an_unplugged_microphone(des
         assert desktop.pulse.get_source_by_name("streamfilt").index == index
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source", [None, pytest.param("pulse", marks=pytest.mark.needs("libportaudio"))]
 )
@@ -86,6 +90,7 @@ def test_it_never_feeds_itself_as_the_default_source(desktop, events, source):
         assert live.status().input == "USB Microphone"
 
 
+@pytest.mark.slow
 def test_naming_it_as_the_input_is_refused_and_leaves_nothing_behind(desktop):
     before = everything(desktop)
     with pytest.raises(DeviceError, match="this run's own virtual microphone"):
@@ -93,6 +98,7 @@ def test_naming_it_as_the_input_is_refused_and_leaves_nothing_behind(desktop):
     assert everything(desktop) == before
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_next_run_takes_it_over_with_the_same_microphone(desktop, tmp_path):
     add_other_microphone(desktop)
     desktop.set_default("other_mic")
@@ -112,6 +118,7 @@ def test_after_a_kill_the_next_run_takes_it_over_with_the_same_microphone(deskto
     assert everything(desktop) == before
 
 
+@pytest.mark.slow
 @only_on("pipewire")
 def test_after_a_reboot_with_it_as_the_default_the_previous_default_feeds_it(desktop, monkeypatch):
     def microphone_in_use():
@@ -135,6 +142,7 @@ def test_after_a_reboot_with_it_as_the_default_the_previous_default_feeds_it(des
     assert microphone_in_use() == "Webcam"
 
 
+@pytest.mark.slow
 def test_it_returns_when_the_server_restarts(desktop, events):
     with LiveFilter(HIGHPASS, virtual_mic=True, on_event=events):
         desktop.stop_server()
@@ -146,6 +154,7 @@ def test_it_returns_when_the_server_restarts(desktop, events):
     assert not virtual_mics(desktop)
 
 
+@pytest.mark.slow
 @only_on("pipewire")
 def test_the_config_turns_it_on_and_off(desktop):
     with LiveFilter(HIGHPASS, output="none") as live:
@@ -155,6 +164,7 @@ def test_the_config_turns_it_on_and_off(desktop):
             assert virtual_mics(desktop) == wanted
 
 
+@pytest.mark.slow
 def test_listening_to_what_is_removed_changes_only_the_speakers(desktop, tmp_path):
     desktop.play(tones(30, 1000))
     take = tmp_path / "take.wav"
@@ -179,6 +189,7 @@ def test_without_a_sound_server_it_names_a_virtual_cable(monkeypatch, platform, 
         live.start()
 
 
+@pytest.mark.slow
 def test_as_the_default_it_takes_the_next_microphone_and_goes_back(desktop, events):
     add_other_microphone(desktop)
     with LiveFilter(HIGHPASS, virtual_mic=True, on_event=events):
@@ -193,6 +204,7 @@ def test_as_the_default_it_takes_the_next_microphone_and_goes_back(desktop, even
         assert desktop.default("source") == "streamfilt"
 
 
+@quick_on("pipewire")
 @pytest.mark.needs("samplerate")
 def test_unplugging_the_headphones_stops_only_the_monitoring(desktop, events):
     desktop.add_sink("headphones", "Headphones")
