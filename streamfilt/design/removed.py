@@ -24,9 +24,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamfilt.design.chain import Chain, Route, design_chain, group_channels
-from streamfilt.design.checks import design_error
 from streamfilt.design.filters import design_filter
 from streamfilt.design.sections import Floats, as_sos
+from streamfilt.errors import DesignError, Problem
 
 if TYPE_CHECKING:
     from streamfilt.config import PassFilter, Stage
@@ -41,9 +41,15 @@ def design_lanes(stages: Sequence[Stage], sample_rate: float, channels: int) -> 
     """Design all three lanes of every channel. It raises what `design_chain` does."""
     routes = list(design_chain(stages, sample_rate, channels).routes)
     for indexes, members in group_channels(stages, channels).items():
-        removing = (_removing_sections(stages[index], sample_rate) for index in indexes)
-        sos = np.concatenate([np.empty((0, 6)), *removing])
-        allpass, mirrored = sos[:, [5, 4, 3, 3, 4, 5]], sos[:, [2, 1, 0, 3, 4, 5]]
+        parts = [np.empty((0, 6))]
+        for index in indexes:
+            try:
+                parts.append(_removing_sections(stages[index], sample_rate))
+            except DesignError as error:
+                problem = Problem(("stages", index, "sos"), str(error))
+                raise DesignError(f"stage {index + 1}: {error}", (problem,)) from None
+        sos = np.concatenate(parts)
+        allpass, mirrored = sos.take([5, 4, 3, 3, 4, 5], 1), sos.take([2, 1, 0, 3, 4, 5], 1)
         kept = np.stack([sos, mirrored], axis=1).reshape(-1, 6)
         routes.append(Route(tuple(channels + c for c in members), allpass))
         routes.append(Route(tuple(2 * channels + c for c in members), kept))
@@ -94,9 +100,8 @@ def _passband_gain(stage: Stage, sample_rate: float) -> float:
     if peak < _FLAT or np.mean(np.abs(gains - 1) < 0.03) < 0.2:
         return peak or 1.0
     if peak > math.sqrt(2):
-        raise design_error(
-            "sos",
+        raise DesignError(
             f"the sections boost some frequencies by {20 * math.log10(peak):.1f} dB, so what they "
-            "remove cannot be told from what they add; leave out the boost to hear it.",
+            "remove cannot be told from what they add; leave out the boost to hear it."
         )
     return 1.0

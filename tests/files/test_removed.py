@@ -5,7 +5,7 @@ import pytest
 import soundfile
 from scipy import signal
 
-from streamfilt import AdaptiveHighpass, Config, Gain, Highpass, Notch
+from streamfilt import AdaptiveHighpass, Config, Gain, Highpass, Notch, Sections
 from streamfilt.config import dump_toml
 from streamfilt.engine.adaptive import FILE_LOOKAHEAD_MS
 from tests.support import streamfilt
@@ -94,6 +94,13 @@ def test_a_butterworth_highpass_gives_scipys_matching_lowpass_twice(removed):
     np.testing.assert_allclose(removed(noise, stages=CHAIN[:1]), expected, atol=1e-9)
 
 
+def test_without_the_kernel_it_is_the_same(removed, monkeypatch):
+    stages = [AdaptiveHighpass(), *CHAIN]
+    expected = removed(tones(0.5), stages=stages)
+    monkeypatch.setenv("STREAMFILT_BACKEND", "scipy")
+    np.testing.assert_allclose(removed(tones(0.5), stages=stages), expected, atol=1e-8)
+
+
 def test_a_channel_that_no_stage_filters_is_silent(removed):
     stages = [stage.patched({"channels": [2]}) for stage in CHAIN]
     stages.append(AdaptiveHighpass(channels=[2], max_cutoff_hz=120))
@@ -161,11 +168,14 @@ def test_in_place_it_comes_from_the_original(process, tmp_path):
     assert levels_db(read(tmp_path / "card/a.wav"))[0] < -40
 
 
-def test_sections_that_boost_fail_before_anything_is_written(process, tmp_path):
+@pytest.mark.parametrize("later", [False, True])
+def test_sections_that_boost_fail_before_anything_is_written(process, tmp_path, later):
     write(tmp_path / "in.wav", tones(1))
     peak, poles = signal.iirpeak(1000, 2, RATE)
-    stages = [{"type": "sections", "sos": [[*(poles + peak), *poles]], "sample_rate": RATE}]
-    assert "boost" in process("in.wav", "-o", "o.wav", "--removed", "r.wav", code=2, stages=stages)
+    stage = Sections(sos=[[*(poles + peak), *poles]], sample_rate=RATE, enabled=not later)
+    config = {"stages": [stage], "automation": [{"at_s": 0.5, "set": {"enabled": True}}] * later}
+    message = process("in.wav", "-o", "o.wav", "--removed", "r.wav", code=2, **config)
+    assert "stage 1: the sections boost" in message
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c.toml", "in.wav"]
 
 
