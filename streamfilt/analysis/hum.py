@@ -103,8 +103,6 @@ class HumFit(NamedTuple):
     def found(self) -> bool:
         audible = self.power > max(self.total_power * 10 ** (-_AUDIBLE_DB / 10), _MIN_POWER)
         lines = audible & (self.significance > _SIGNIFICANT) & (self.coherence > _MIN_COHERENCE)
-        if self.off_speed:  # The ranges of the overtones are so wide that any fan could be in one.
-            return bool(lines[0] or (lines[:4].any() and lines.sum() >= 2))
         # One high line alone is more likely a test tone or a machine.
         return bool(lines[:4].any() or lines.sum() >= 3)
 
@@ -271,6 +269,9 @@ def off_speed_hum(fits: Sequence[HumFit]) -> Hum | None:
     pieces = sum(fit.tuned_hz == MAINS_HZ[0] for fit in fits)
     hum = _steady_hum([fit for fit in fits if fit.off_speed], fits, _OFF_SPEED_SHARE * pieces)
     if hum is None or hum.relative_db < -_OFF_SPEED_AUDIBLE_DB:
+        return None
+    # The ranges of the overtones are so wide that any fan could be in one of them.
+    if len(hum.lines) == 1 and hum.lines[0].frequency_hz > 1.5 * hum.frequency_hz:
         return None
     return None if hum.loud and _cents_from_a_note(hum) < _EXACT_NOTE_CENTS else hum
 
