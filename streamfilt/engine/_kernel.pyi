@@ -24,7 +24,7 @@ class KernelCascade:
         backward: bool = False,
         /,
     ) -> int:
-        """As `backends.BlockFilter.process`, also for int16 and int32; -1 if arguments do not fit."""
+        """As `BlockFilter.process`, also for int16 and int32. Return -1 for unfit arguments."""
 
     def transcode(
         self,

@@ -236,7 +236,7 @@ def filter_signal(x: Floats, config: Config, sample_rate: float, axis: int) -> F
             if links_channels and source.shape[1] > MAX_CHANNELS:
                 raise BlockError(
                     f"x has shape {x.shape}, so a recording has {source.shape[1]} channels, and "
-                    f"the limit is {MAX_CHANNELS}; for separate clips, add a channel axis of length 1"
+                    f"the limit is {MAX_CHANNELS}; if they are clips, add a channel axis"
                 )
             _filter_columns(source, target, config, sample_rate)
         return out

@@ -267,9 +267,7 @@ class Processor:
             self._requested = plan
             self._mailbox.append(_Update(plan, layer, schedule, history))
 
-    def process(
-        self, block: NDArray[Any], out: NDArray[Any] | None = None
-    ) -> NDArray[Any]:
+    def process(self, block: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
         """Filter the next frames of the stream.
 
         Parameters

@@ -99,10 +99,9 @@ def _filter_both_ways(
     tails = ends.odd_extension(x[rows, -pad - 1 :].T[::-1]).T
     padded = np.empty(x.shape[1] + 2 * pad)  # Stays in the cache between the two passes.
     before, middle, after = padded[:pad], padded[pad:-pad], padded[-pad:]
-    for row, cascade, state, head, tail in zip(
-        rows, cascades, steady[:, None], heads, tails, strict=True
-    ):
-        before[...], middle[...], after[...] = head, x[row], tail
+    for index, (row, cascade) in enumerate(zip(rows, cascades, strict=True)):
+        state = steady[index : index + 1]
+        before[...], middle[...], after[...] = heads[index], x[row], tails[index]
         cascade.set_state(state * padded[0])
         cascade.process(padded, padded, None, 0)
         cascade.set_state(state * padded[-1])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamfilt.engine import backends
-from streamfilt.engine.backends import BlockFilter, Fades, Floats, is_kernel
+from streamfilt.engine.backends import Fades, Floats, is_kernel
 from streamfilt.engine.coefficients import Doubles
 from streamfilt.engine.processor import Processor
 from streamfilt.engine.sample_formats import ENCODINGS, Levels, SampleFormat, convert, dither_noise
@@ -98,22 +98,15 @@ class Transcoder:
             Receives the frames in the target format, at its start.
         """
         data, out = _bytes(data), _bytes(out)
-        source, target = self._source, self._target
-        samples = len(data) // source.width
-        if (
-            len(data) % (self._channels * source.width)
-            or len(out) < samples * target.width
-            or processor.channels != self._channels
-        ):
-            raise BlockError(
-                f"run needs whole frames of {self._channels * source.width} bytes, room for them "
-                f"in out, and a processor with channels={self._channels}"
-            )
-        self._run(processor, data, out)
-
-    def _run(self, processor: Processor, data: memoryview, out: memoryview) -> None:
         source, target, channels = self._source, self._target, self._channels
         in_bytes, out_bytes = channels * source.width, channels * target.width
+        frames, stray_bytes = divmod(len(data), in_bytes)
+        if stray_bytes or len(out) < frames * out_bytes or processor.channels != channels:
+            raise BlockError(
+                f"run needs whole frames of {in_bytes} bytes, room for them in out, and a "
+                f"processor with channels={channels}"
+            )
+        in_kernel = source in self._codes and target in self._codes
 
         def first_frame() -> Doubles:
             frame = np.empty(channels)
@@ -123,8 +116,12 @@ class Transcoder:
         def filter_chunk(
             cascade: Any, part: slice, ring: memoryview | None, position: int, fades: Fades
         ) -> int:
-            if not (source in self._codes and target in self._codes and is_kernel(cascade)):
-                return filter_in_steps(cascade, part, ring, position, fades)
+            if not (in_kernel and is_kernel(cascade)):
+                earlier = self._nonfinite
+                block = self.decode(data[part.start * in_bytes : part.stop * in_bytes])
+                cascade.process(block, block, ring, position, fades)
+                self.encode(block, out[part.start * out_bytes :])
+                return self._nonfinite - earlier
             stored = data[part.start * in_bytes : part.stop * in_bytes], self._codes[source]
             room = out[part.start * out_bytes : part.stop * out_bytes], self._codes[target]
             scaling = self._gain, self._dither, self._samples_out
@@ -133,20 +130,9 @@ class Transcoder:
             self._count_output(levels, (part.stop - part.start) * channels)
             return levels.nonfinite
 
-        def filter_in_steps(
-            cascade: BlockFilter, part: slice, ring: memoryview | None, position: int, fades: Fades
-        ) -> int:
-            step, earlier = max(_SAMPLES_IN_CACHE // channels, 1), self._nonfinite
-            for start in range(part.start, part.stop, step):
-                block = self.decode(
-                    data[start * in_bytes : min(start + step, part.stop) * in_bytes]
-                )
-                cascade.process(block, block, ring, position + start - part.start, fades)
-                self.encode(block, out[start * out_bytes :])
-            return self._nonfinite - earlier
-
-        frames = len(data) // in_bytes
-        processor._run(frames, frames, first_frame, filter_chunk)
+        is_fused = in_kernel and is_kernel(processor._cascade)
+        limit = frames if is_fused else max(_SAMPLES_IN_CACHE // channels, 1)
+        processor._run(frames, limit, first_frame, filter_chunk)
 
     def decode(self, data: Any, out: Doubles | None = None) -> Doubles:
         """Decode the next frames without filtering them.

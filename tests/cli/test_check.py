@@ -3,6 +3,8 @@
 import os
 import subprocess
 
+import pytest
+
 from tests.config.support import saved
 from tests.support import COMMAND, ROOT, streamfilt
 
@@ -48,6 +50,7 @@ def test_a_stage_s_channels_are_checked_only_against_a_given_count(tmp_path):
     assert "stage 1: channels" in result.stderr
 
 
+@pytest.mark.posix
 def test_a_ripple_that_has_no_effect_is_a_warning():
     text = "stages: [{cutoff_hz: 80, passband_loss_db: 1}]"
     result = streamfilt("check", "/dev/stdin", input=text)

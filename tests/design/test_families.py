@@ -120,7 +120,8 @@ def rounding_noise(sos):
     """The error of float64 against long double, on noise with DC and a tone near 10 Hz."""
     x = np.random.default_rng(1).uniform(-0.4, 0.4, 24_000) + 0.2
     x += 0.4 * np.sin(2 * np.pi * 11 * np.arange(len(x)) / 48_000)
-    exact = signal.sosfilt(sos.astype(np.longdouble), x.astype(np.longdouble))
+    # Where long double is only a double, as on Windows, the factor still changes every rounding.
+    exact = signal.sosfilt(sos.astype(np.longdouble), 3 * x.astype(np.longdouble)) / 3
     return np.abs(signal.sosfilt(sos, x) - exact).max()
 
 
