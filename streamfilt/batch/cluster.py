@@ -16,7 +16,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from streamfilt import __version__
-from streamfilt.batch.steps import Deliver, Step, Outcome, in_groups, perform
+from streamfilt.batch.steps import Deliver, Outcome, Step, in_groups, perform
 from streamfilt.batch.threads import TICK_S, Cancelled, Finished
 from streamfilt.errors import FileError, StreamfiltError, UsageError
 from streamfilt.extras import require_extra

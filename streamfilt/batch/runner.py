@@ -14,7 +14,7 @@ from streamfilt.batch.summary import BatchSummary, add_summaries, count_report
 from streamfilt.config import ConfigLike, as_config
 from streamfilt.engine import prepare
 from streamfilt.errors import ConfigError, FileError, StreamfiltError, UsageError
-from streamfilt.files.job import FileJob
+from streamfilt.files.filtering import FileJob
 from streamfilt.files.report import Report
 from streamfilt.files.staging import WritePolicy, clear_leftovers
 
@@ -469,8 +469,6 @@ class _Loop:
 
     def _report_in_turn(self, task: Task, outcome: Outcome) -> None:
         """A dry run lists its files in order, so a report may have to wait for an earlier one."""
-        if not self._turns:
-            return self._report(task, outcome.report, outcome.problem)
         self._turns[task] = outcome
         while self._turns and (first := next(iter(self._turns.values()))):
             self._report(self._turns.popitem(last=False)[0], first.report, first.problem)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from streamfilt.batch.listing import Task
 from streamfilt.errors import StreamfiltError
-from streamfilt.files.job import FileJob
+from streamfilt.files.filtering import FileJob
 from streamfilt.files.output import Guard
 from streamfilt.files.report import Report
 from streamfilt.formats.interfaces import NoAudioError, Progress

@@ -66,6 +66,7 @@ def cluster(tmp_path_factory):
         yield cluster.start()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"skip_existing": True}, {"overwrite": True}])
 def test_a_cluster_gives_the_same_bytes_and_reports_as_one_machine(shared, options, monkeypatch):
     monkeypatch.setattr(
@@ -106,6 +107,7 @@ FileJob.run = run
 """
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_file_costs_nothing(cluster, tmp_path):
     record(*(f"in/a/{n}.wav" for n in range(40)))
     (tmp_path / "stall.py").write_text(STALL_IN_MID_FILE)
@@ -136,6 +138,7 @@ FileJob.run = run
 """
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_between_writing_and_reporting_costs_nothing(cluster, tmp_path):
     record("in/a.wav")
     (tmp_path / "die.py").write_text(DIE_AFTER_WRITING_A)
@@ -149,6 +152,7 @@ def test_a_worker_that_dies_between_writing_and_reporting_costs_nothing(cluster,
     assert contents("out") == written
 
 
+@pytest.mark.slow
 def test_a_file_that_kills_every_worker_fails_alone(tmp_path_factory, tmp_path, monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")
     monkeypatch.setattr("streamfilt.batch.cluster._GROUP_FILES", 1)
@@ -191,6 +195,7 @@ os.path.exists = lambda path, real=os.path.exists: "/out/" not in str(path) and 
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
@@ -254,6 +259,7 @@ def test_a_pipeline_gives_the_same_files_on_a_cluster_and_keeps_its_ledger(share
     assert len(written_by("remote/p.json", scheduler=shared.address)) == 4
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_ends_the_run_with_one_line_on_how_to_resume(cluster):
     record("in/a.wav")
     with running("process", "in", "-o", "out", "--cutoff", 80, "--scheduler", cluster.address) as c:
@@ -265,6 +271,7 @@ def test_a_lost_scheduler_ends_the_run_with_one_line_on_how_to_resume(cluster):
     assert "--skip-existing" in line
 
 
+@pytest.mark.slow
 def test_an_address_where_no_scheduler_listens_is_named(monkeypatch):
     monkeypatch.setattr("streamfilt.batch.cluster._CONNECT_TIMEOUT_S", 0.5)
     record("in/a.wav")
@@ -275,6 +282,7 @@ def test_an_address_where_no_scheduler_listens_is_named(monkeypatch):
             process_batch("in", "out", CONFIG, scheduler=address)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("address", ["", "tcp://127.0.0.1:port", "carrier-pigeon://127.0.0.1:1"])
 def test_what_is_no_address_is_refused(address):
     record("in/a.wav")

@@ -32,6 +32,7 @@ def test_two_folders_of_one_name_are_refused_only_where_their_files_meet():
     assert "out/day/x.wav" in refusal(["a/day", "b/day"], "out")
 
 
+@pytest.mark.posix
 def test_outputs_that_meet_through_a_link_are_refused():
     record("in/a/x.wav", "in/b/x.wav")
     os.makedirs("out/a")
@@ -57,6 +58,7 @@ def test_an_output_that_is_another_input_is_refused():
     assert "the output of top/in/in/x.wav would replace the input top/in/x.wav" in message
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("link", [os.symlink, os.link])
 def test_an_output_that_is_another_input_under_a_second_name_is_refused(link):
     record("in/a.wav", "in/b.wav")
@@ -65,6 +67,7 @@ def test_an_output_that_is_another_input_under_a_second_name_is_refused(link):
     assert "would replace the input in/b.wav" in refusal("in", "out")
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("output", ["in", "./in/", "link"])
 def test_the_input_folder_is_refused_as_the_output(output):
     record("in/a.wav")
@@ -72,6 +75,7 @@ def test_the_input_folder_is_refused_as_the_output(output):
     assert "--in-place" in refusal("in", output)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("again", ["in/a.wav", "./in", "link.wav"])
 def test_no_file_is_filtered_twice_in_place(again):
     record("in/a.wav")

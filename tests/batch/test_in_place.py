@@ -100,6 +100,7 @@ def test_a_refused_lease_alone_does_not_count_as_a_writer(without_leases, monkey
     assert_filtered("in/a.wav", original)
 
 
+@pytest.mark.slow
 @on_linux
 @pytest.mark.needs("ffmpeg")
 def test_a_wav_that_ffmpeg_is_recording_is_refused():

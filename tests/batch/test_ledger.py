@@ -202,6 +202,7 @@ def test_a_dry_run_in_place_goes_on_after_a_file_that_cannot_be_read():
     assert summary.skipped == 2
 
 
+@pytest.mark.slow
 @pytest.mark.needs("ffmpeg")
 @pytest.mark.parametrize("job", [TO_OUT, IN_PLACE])
 def test_a_video_without_audio_is_no_work_for_a_rerun_until_it_changes(job):
@@ -239,8 +240,9 @@ def killed_copies():
     return folders
 
 
+@pytest.mark.slow
 @pytest.mark.posix
-@pytest.mark.parametrize("keep_times", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("keep_times", [False, True])
 def test_wherever_kill_9_strikes_a_file_in_place_is_filtered_exactly_once(keep_times):
     record("template/in/a.wav", "template/in/b.wav")
     write_pipeline(IN_PLACE | {"keep_times": keep_times}, path="template/pipeline.json")
@@ -254,8 +256,9 @@ def test_wherever_kill_9_strikes_a_file_in_place_is_filtered_exactly_once(keep_t
     assert remaining == {0, 1, 2}
 
 
+@pytest.mark.slow
 @pytest.mark.posix
-@pytest.mark.parametrize("keep_times", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("keep_times", [False, True])
 def test_wherever_kill_9_strikes_the_next_run_owns_and_finishes_the_outputs(keep_times):
     job = TO_OUT | {"keep_times": keep_times}
     record("template/in/old.wav")
@@ -273,6 +276,7 @@ def test_wherever_kill_9_strikes_the_next_run_owns_and_finishes_the_outputs(keep
                 assert_filtered(folder / "out" / name, samples(folder / "in" / name), cutoff_hz)
 
 
+@pytest.mark.posix
 def test_a_second_run_at_the_same_time_is_refused():
     def start_another(_report):
         others.append(streamfilt("run", "link.json"))

@@ -117,6 +117,7 @@ def test_a_listed_file_above_the_current_folder_stays_inside_the_output(tmp_path
     assert names("out") == [str(tmp_path / "above/x.wav").lstrip("/")]
 
 
+@pytest.mark.posix
 def test_a_windows_junction_is_not_followed(monkeypatch):
     class Junction:
         """As Python 3.11 shows one: a folder that is not a link, but has a reparse tag."""
@@ -144,6 +145,7 @@ def test_a_windows_junction_is_not_followed(monkeypatch):
     assert warnings == ["in/junction: a link to a folder is not followed; name it as an input"]
 
 
+@pytest.mark.slow
 @pytest.mark.needs("ffmpeg")
 def test_a_folder_takes_phone_files_and_skips_a_silent_film_with_a_warning():
     record("in/a.wav")
@@ -156,6 +158,7 @@ def test_a_folder_takes_phone_files_and_skips_a_silent_film_with_a_warning():
     assert process_batch("in/film.mp4", "named", STAGE).failed == 1
 
 
+@pytest.mark.slow
 def test_without_ffmpeg_phone_files_are_skipped_with_one_warning(monkeypatch):
     record("in/a.wav")
     Path("in/memo.m4a").touch()

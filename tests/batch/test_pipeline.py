@@ -94,6 +94,7 @@ CYCLES = [
 ]
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize(
     ("jobs", "message"),
     [

@@ -35,6 +35,7 @@ def test_several_inputs_keep_their_own_names(tmp_path):
     assert names("out") == ["extra.wav", "one/take.wav", "two/take.wav"]
 
 
+@pytest.mark.posix
 def test_any_name_that_the_system_allows_is_found():
     odd = ["-.wav", ".hidden.wav", "line\nbreak.wav", "ü/ß.wav", os.fsdecode(b"\xe9/\xff.wav")]
     record(*(f"in/{name}" for name in [*odd, "x" * 251 + ".wav"]))
@@ -42,6 +43,7 @@ def test_any_name_that_the_system_allows_is_found():
     assert names("out") == names("in")
 
 
+@pytest.mark.posix
 def test_clutter_is_passed_over(tmp_path):
     record("in/a.wav", "in/.Trashes/501/b.wav", "in/__MACOSX/c.wav", "in/$RECYCLE.BIN/d.wav")
     for name in ("._a.wav", ".DS_Store", "notes.txt", "a.wav.asd"):
@@ -52,6 +54,7 @@ def test_clutter_is_passed_over(tmp_path):
     assert names("out") == ["a.wav"]
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("output", ["in/clean", "link"])
 def test_an_output_folder_inside_the_input_is_not_filtered_again(output):
     record("in/a.wav", "in/z/b.wav")
@@ -62,6 +65,7 @@ def test_an_output_folder_inside_the_input_is_not_filtered_again(output):
     assert names("in/clean") == ["a.wav", "z/b.wav"]
 
 
+@pytest.mark.posix
 def test_links_to_files_are_read_and_links_to_folders_are_named_but_not_followed():
     record("elsewhere/a.wav", "in/b.wav")
     os.symlink("../elsewhere/a.wav", "in/linked.wav")

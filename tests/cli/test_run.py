@@ -32,6 +32,7 @@ def test_each_job_gets_a_summary_and_a_failure_gives_exit_code_1(command):
     assert command("--quiet") == (1, "", "error: card/bad.wav: is empty\n")
 
 
+@pytest.mark.posix
 def test_a_dry_run_lists_each_file_with_its_reason(command):
     command()
     record("card/\x1bb.wav")
@@ -54,6 +55,7 @@ def test_bad_usage_exits_with_2_and_writes_nothing(command, flags):
     assert names(".") == ["card/a.wav", "pipeline.json"]
 
 
+@pytest.mark.posix
 def test_watch_takes_a_dropped_file_and_ends_with_0_on_sigterm():
     with running("run", "pipeline.json", "--watch", "--json") as child:
         assert child.stderr.readline() == "Watching card, Archive.\n"

@@ -15,7 +15,7 @@ import pytest
 
 from streamfilt import Config, DesignError, FileError, Highpass, Notch, UsageError, process_file
 from streamfilt.analysis import analyze
-from streamfilt.files import job
+from streamfilt.files import filtering
 from streamfilt.formats.registry import open_writers
 from tests.formats.wavs import HIGHPASS, config, filtered, names, noise, run, square, wav
 from tests.support import ROOT, streamfilt
@@ -34,6 +34,7 @@ def test_the_targets_folders_are_made(tmp_path, source):
     assert (tmp_path / "a" / "b" / "out.wav").read_bytes() == RESULT
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("suffix", [".wav", ".flac"])
 @pytest.mark.parametrize(
     "stem", ["x" * 250, "caf\udce9", "two\nlines", "-o [b]%s{}", "日本語"], ids=ascii
@@ -55,6 +56,7 @@ def test_an_existing_output_is_replaced_only_when_asked(tmp_path, source):
     assert target.read_bytes() == RESULT
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("name", ["in.wav", "sub/../in.wav", "soft.wav", "hard.wav", "here/in.wav"])
 def test_the_input_is_recognised_under_any_name(tmp_path, source, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
@@ -104,6 +106,7 @@ def test_a_filter_that_does_not_suit_the_file_names_it(tmp_path, source):
     assert caught.value.problems[0].path == ("stages", 0, "cutoff_hz")
 
 
+@pytest.mark.posix
 def test_a_device_or_a_fifo_is_written_to_and_never_replaced(tmp_path, source):
     fifo = tmp_path / "out.wav"
     os.mkfifo(fifo)
@@ -116,6 +119,7 @@ def test_a_device_or_a_fifo_is_written_to_and_never_replaced(tmp_path, source):
     assert stat.S_ISCHR(os.stat(os.devnull).st_mode)
 
 
+@pytest.mark.posix
 def test_in_place_keeps_permissions_and_the_owner(source):
     source.chmod(0o440)
     if os.geteuid() == 0:
@@ -131,6 +135,7 @@ def test_in_place_keeps_permissions_and_the_owner(source):
     assert source.read_bytes() == RESULT
 
 
+@pytest.mark.posix
 def test_in_place_follows_a_symbolic_link_and_warns_of_hard_links(tmp_path, source):
     link = tmp_path / "soft.wav"
     link.symlink_to(source)
@@ -185,6 +190,7 @@ def test_jobs_on_many_threads_give_the_same_bytes(tmp_path, source):
     assert {target.read_bytes() for target in targets} == {RESULT}
 
 
+@pytest.mark.slow
 def test_only_a_large_file_gets_io_threads_and_its_result_is_exact(tmp_path):
     def helpers(samples):
         seen = set()
@@ -198,6 +204,7 @@ def test_only_a_large_file_gets_io_threads_and_its_result_is_exact(tmp_path):
     assert [thread.is_alive() for thread in helpers(noise(2_500_000))] == [False, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"zero_phase": True}, {"encoding": "pcm8"}])
 def test_a_long_file_is_never_held_in_memory(tmp_path, source, settings):
     source.write_bytes(wav(noise(4_000_000)))
@@ -251,7 +258,7 @@ def test_in_place_reads_the_result_back_and_refuses_one_that_is_short(
 
         return [SimpleNamespace(format=writer.format, write=drop_half, finish=writer.finish)]
 
-    monkeypatch.setattr(job, "open_writers", faulty_writers)
+    monkeypatch.setattr(filtering, "open_writers", faulty_writers)
     with pytest.raises(FileError, match="read back"):
         process_file(path, path, HIGHPASS, in_place=True)
     assert (names(tmp_path), path.read_bytes()) == (["a.flac", "in.wav"], before)

@@ -174,6 +174,7 @@ def test_a_file_on_its_way_to_a_pipe_can_take_two_passes(tmp_path):
     assert output.data == (tmp_path / "out.wav").read_bytes()
 
 
+@pytest.mark.posix
 def test_non_blocking_pipes_are_waited_for():
     samples = noise(100_000)
     (in_read, in_write), (out_read, out_write) = os.pipe(), os.pipe()
@@ -195,6 +196,7 @@ def test_non_blocking_pipes_are_waited_for():
         assert first + rest.result() == pack(filtered(samples))
 
 
+@pytest.mark.posix
 def test_audio_is_never_written_to_a_terminal():
     leader, follower = os.openpty()
     with open(leader, "rb"), open(follower, "wb") as terminal:

@@ -72,6 +72,7 @@ def test_kill_9_leaves_only_a_hidden_file_that_the_rerun_clears(tmp_path, target
     assert (tmp_path / target).read_bytes() == RESULT
 
 
+@pytest.mark.posix
 def test_ctrl_c_leaves_nothing(tmp_path):
     with halfway("in.wav") as process:
         process.send_signal(signal.SIGINT)
@@ -80,6 +81,7 @@ def test_ctrl_c_leaves_nothing(tmp_path):
     assert (tmp_path / "in.wav").read_bytes() == SOURCE
 
 
+@pytest.mark.slow
 def test_clearing_deletes_a_dead_runs_file_and_keeps_a_running_jobs_and_the_users(tmp_path):
     (tmp_path / ".streamfilt-notes.part").touch()
     with halfway("live.wav"):
@@ -92,6 +94,7 @@ def test_clearing_deletes_a_dead_runs_file_and_keeps_a_running_jobs_and_the_user
     assert (tmp_path / "live.wav").read_bytes() == RESULT
 
 
+@pytest.mark.slow
 def test_of_two_runs_for_one_target_the_later_to_finish_fails(tmp_path):
     with halfway("out.wav") as other:
         process_file("in.wav", "out.wav", config(encoding="pcm24"))
@@ -124,6 +127,8 @@ def test_another_file_under_our_hidden_name_is_neither_published_nor_deleted(tmp
     assert [is_leftover(name) for name in names(tmp_path)] == [True, False]
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3", "aiff", "caf"])
 def test_a_disk_that_fills_at_any_point_leaves_the_old_output(tmp_path, suffix):
     (tmp_path / "in.wav").write_bytes(wav(noise(20_000)))
@@ -136,6 +141,8 @@ def test_a_disk_that_fills_at_any_point_leaves_the_old_output(tmp_path, suffix):
         assert (names(tmp_path), target.read_bytes()) == (["in.wav", target.name], old)
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize("short_by_bytes", [1, 8_000_000])
 def test_a_failure_on_the_second_thread_fails_the_job(tmp_path, short_by_bytes):
     data = wav(noise(2_500_000))
@@ -145,6 +152,7 @@ def test_a_failure_on_the_second_thread_fails_the_job(tmp_path, short_by_bytes):
     assert (names(tmp_path), (tmp_path / "in.wav").read_bytes()) == (["in.wav"], data)
 
 
+@pytest.mark.posix
 def test_a_read_only_folder_is_named(tmp_path):
     run(tmp_path, SOURCE)
     user = os.geteuid()
@@ -201,6 +209,7 @@ def open_paths():
     return {os.path.realpath(f"/proc/self/fd/{name}") for name in os.listdir("/proc/self/fd")}
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("suffix", ["wav", "flac", "aiff", "ogg"])
 def test_nothing_is_open_at_the_rename_as_windows_requires(tmp_path, monkeypatch, suffix):
     def replace(path, target, replace=os.replace):

@@ -28,7 +28,6 @@ from streamfilt.formats.byte_io import write_all
 from streamfilt.formats.registry import suffix_of
 
 VERSION = 2
-SUFFIX = ".ledger"
 _APPLICATION_ID = 0x5346_4C47  # "SFLG"
 _NEW_TABLES = f"""
 PRAGMA user_version = {VERSION};
@@ -251,7 +250,7 @@ class Database:
             names = sorted(os.listdir(folder or os.curdir))
         except OSError:
             return []
-        suffixes = SUFFIX, suffix_of(self.path) or SUFFIX
+        suffixes = ".ledger", suffix_of(self.path) or ".ledger"
         paths = (os.path.join(folder, name) for name in names if suffix_of(name) in suffixes)
         return [path for path in paths if identity(path) != own and _is_ledger(path)]
 
@@ -310,4 +309,4 @@ def _is_ledger(path: str) -> bool:
 
 
 def _no_audio_key(task: Task) -> str:
-    return f"{state_of(task.source)}:{ascii(suffix_of(task.target))}"
+    return f"{state_of(task.source)}:{suffix_of(task.target)!a}"

@@ -21,7 +21,6 @@ _READ_BYTES = 1 << 17  # Small enough to be hashed from the processor's cache.
 _BLOCK_FRAMES = 1 << 14
 _HASHED_FRAME_STRIDE = 16
 _OPENING_SAMPLES = 128
-_COARSE_NS = 10_000_000
 
 
 def digest(data: object) -> str:
@@ -45,6 +44,26 @@ def settings_digest(batch: Batch, **switches: bool) -> str:
     return digest([data, output, sorted(name for name, on in switches.items() if on)])
 
 
+class State(NamedTuple):
+    """The parts of a `quick_state`. Those that the text lacks are 0 or empty."""
+
+    size: int = 0
+    mtime_ns: int = 0
+    inode: int = 0
+    ctime_ns: int = 0
+    sample: str = ""
+
+    @classmethod
+    def of(cls, text: str) -> "State":
+        size, mtime_ns, inode, ctime_ns, sample = f"{text}::::".split(":")[:5]
+        return cls(int(size or 0), int(mtime_ns or 0), int(inode or 0), int(ctime_ns or 0), sample)
+
+    @property
+    def stamp(self) -> str:
+        """The size and the modification time, which a move or another machine leaves the same."""
+        return f"{self.size}:{self.mtime_ns}"
+
+
 def quick_state(path: str) -> str:
     """Return the shortcut for "this file has not changed", or "" if the file is missing.
 
@@ -52,13 +71,13 @@ def quick_state(path: str) -> str:
     sample of the content is added there.
     """
     state = state_of(path)
-    if state and int(state.rpartition(":")[2]) % _COARSE_NS == 0 and os.path.isfile(path):
-        return f"{state}:{sample_digest(path)}"
-    return state
+    is_coarse = state.endswith(("0000000", ":0"))  # Its ctime is in steps of 10 ms or more.
+    return f"{state}:{sample_digest(path)}" if is_coarse and os.path.isfile(path) else state
 
 
-def size_in(state: str) -> int:
-    return int(state.partition(":")[0] or 0)
+def size_in(text: str) -> int:
+    """Return the size at the start of a state or a fingerprint."""
+    return int(text.partition(":")[0] or 0)
 
 
 def sample_digest(path: str) -> str:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from streamfilt.batch.ledger import version1
 from streamfilt.batch.ledger.database import Database, read_sibling
 from streamfilt.batch.ledger.fingerprints import (
+    State,
     bytes_fingerprint,
     digest,
     openings,
@@ -82,7 +83,7 @@ class InPlaceLedger(Ledger):
         if guard.how and not report.error:
             with suppress(OSError):
                 # Another file may have taken its name since.
-                if (state := quick_state(report.target)).startswith(guard.written):
+                if _version(state := quick_state(report.target)) == guard.written:
                     self.remember([_state_fingerprint(state)], guard.how)
 
     def closing_warnings(self) -> list[str]:
@@ -154,14 +155,14 @@ class _InPlaceGuard(Guard):
     def __init__(self, ledger: InPlaceLedger, task: Task) -> None:
         super().__init__()
         self.how: _Filtered | None = None
-        self.written = ""  # The start of the new file's state.
+        self.written = State()
         self._ledger = ledger
         self._task = task
-        self._examined = ""
+        self._examined = State()
         self._unknown: OSError | FileError | None = None
 
     def begin(self, source: str, target: str) -> Report | None:
-        self._examined = state_of(source)
+        self._examined = _version(state_of(source))
         try:
             found = self._ledger.find_content(source)
         except _PartlyFilteredError as problem:
@@ -181,9 +182,14 @@ class _InPlaceGuard(Guard):
         ledger.remember([*_bytes_fingerprints(staged, path), *prints], how)
         ledger.database.commit()
         # The job may have opened another file than the one that `begin` examined.
-        if state_of(path).split(":")[:3] != self._examined.split(":")[:3]:
+        if _version(state_of(path)) != self._examined:
             raise FileError("changed while it was being filtered, and so was left as it is")
-        self.how, self.written = how, state_of(staged).rpartition(":")[0] + ":"
+        self.how, self.written = how, _version(state_of(staged))
+
+
+def _version(state: str) -> State:
+    """Return the parts of a state that a rename leaves the same."""
+    return State.of(state)._replace(ctime_ns=0, sample="")
 
 
 def _state_fingerprint(state: str) -> str:

@@ -1,8 +1,14 @@
 """The ledger of a batch that writes to another folder.
 
 A file's state (its size, inode and times) is only a shortcut: where that differs, its content
-decides. An output is *claimed* before its job, with the modification time that it will get, and
-recorded afterwards. After a kill, a file that has the time of an open claim is therefore ours.
+decides.
+
+An output is recorded only after its job. So that a kill in between does not make it a stranger's
+file, a *claim* is committed first, with the modification time that the output will be given.
+
+A *lineage* is a random name that the successive outputs at one path share, for as long as each was
+kept or could be made again. While its source has the same lineage, a later job loses nothing by
+replacing its own output.
 """
 
 import os
@@ -16,6 +22,7 @@ from streamfilt.batch.ledger import version1
 from streamfilt.batch.ledger.database import Database
 from streamfilt.batch.ledger.fingerprints import (
     HashingReader,
+    State,
     digest,
     file_digest,
     quick_state,
@@ -126,7 +133,7 @@ class OutputLedger(Ledger):
         self._database.note_no_audio(task, report)
         if not (report.error or report.skipped):
             state = quick_state(task.target)
-            if not state.startswith(f"{new.size}:{guard.written_mtime_ns}:"):
+            if State.of(state).stamp != guard.written_stamp:
                 state = ""  # The next run reads the file.
             self._save(key, new._replace(state=state, result=self._database.result_of(report)))
             if report.kept:  # Another source may come to need that name.
@@ -191,7 +198,7 @@ class OutputLedger(Ledger):
         state = quick_state(source)
         if state == record.source_state:
             # Without a time of change, an earlier job can rewrite a file and leave its state.
-            earlier = self._load(self._key(source)) if state.count(":") > 3 else Record()
+            earlier = self._load(self._key(source)) if State.of(state).sample else Record()
             if earlier.state != state or record.source_digest in ("", earlier.digest):
                 return record
             return record._replace(source_state="")
@@ -207,17 +214,17 @@ class OutputLedger(Ledger):
     def _from_claim(self, task: Task, key: bytes, record: Record, state: str) -> Record | None:
         """Recognise an output that was written just before its run was killed."""
         claim = self._database.execute("SELECT * FROM claims WHERE target = ?", key)
-        _, mtime_ns, inode, *_ = state.split(":")
-        if claim is None or claim[1] != mtime_ns or not os.path.isfile(task.target):
+        now = State.of(state)
+        if claim is None or claim[1] != str(now.mtime_ns) or not os.path.isfile(task.target):
             return None
         found = file_digest(task.target)
         # With keep_times, the earlier output and a copy of the source have that time too.
-        if found == record.digest or record.state.split(":")[2:3] == [inode]:
+        if found == record.digest or State.of(record.state).inode == now.inode:
             return None
         if not task.copy and os.path.isfile(task.source) and same_bytes(task.source, task.target):
             return None
         known = dict(zip(_CLAIMED_FIELDS, claim[2:], strict=True))
-        return Record(**known, state=state, size=size_in(state), digest=found)
+        return Record(**known, state=state, size=now.size, digest=found)
 
     def _from_version1(self, task: Task, key: bytes, state: str) -> Record | None:
         """Convert a row of version 1, and add the digests of a source that is unchanged."""
@@ -290,7 +297,7 @@ class OutputLedger(Ledger):
         guard.compares_bytes = guard.is_foreign or self._on_cluster
         guard.needs_audio = bool(state) and not has_same_source
         if not guard.is_foreign or self.batch.policy.overwrite:
-            mtime_ns = str(guard.mtime_ns or source_state.partition(":")[2].partition(":")[0])
+            mtime_ns = str(guard.mtime_ns or State.of(source_state).mtime_ns)
             values = key, mtime_ns, *(getattr(new, name) for name in _CLAIMED_FIELDS)
             self._database.execute("REPLACE INTO claims VALUES (?, ?, ?, ?, ?, ?)", *values)
         return guard
@@ -349,7 +356,7 @@ class _OutputGuard(Guard):
         super().__init__(None if step.job.keep_times else new_mtime_ns())
         self.new = new
         self.is_foreign = False
-        self.written_mtime_ns = 0
+        self.written_stamp = ""
         self.earlier = earlier
         self._source_record = source
         self._is_copy = step.task.copy
@@ -390,11 +397,11 @@ class _OutputGuard(Guard):
         return not (is_same or new.source_lineage == earlier.source_lineage != "")
 
     def before_publish(self, staged: str, removed: str | None, report: Report) -> None:
-        status = os.stat(staged)
-        self.written_mtime_ns = status.st_mtime_ns
+        written = State.of(state_of(staged))
+        self.written_stamp = written.stamp
         self.new = self._with_source_digest()._replace(
             source_audio=" ".join(filter(None, (reader.fingerprint for reader in self._readers))),
-            size=status.st_size,
+            size=written.size,
             digest=file_digest(staged),
             removed_digest=file_digest(removed) if removed else "",
         )
@@ -406,8 +413,7 @@ class _OutputGuard(Guard):
         if not self.new.source_digest:
             found, state = file_digest(self._source), quick_state(self._source)
             source = self._source_record
-            # Only these two agree between machines.
-            if state.split(":")[:2] != self.new.source_state.split(":")[:2]:
+            if State.of(state).stamp != State.of(self.new.source_state).stamp:
                 return self.new._replace(source_state="", source_lineage="")  # It has changed.
             lineage = source.lineage if found == source.digest else ""
             self.new = self.new._replace(source_digest=found, source_lineage=lineage)

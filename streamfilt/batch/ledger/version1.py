@@ -8,10 +8,10 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from streamfilt.batch.ledger.fingerprints import digest, sample_digest, size_in
+from streamfilt.batch.ledger.fingerprints import State, digest, sample_digest, size_in
 from streamfilt.batch.listing import Task
 from streamfilt.config import Config
-from streamfilt.files.job import resolved_config
+from streamfilt.files.filtering import resolved_config
 from streamfilt.files.report import Report
 from streamfilt.files.status import same_bytes, state_of
 
@@ -44,7 +44,7 @@ def row_at(execute: Callable[..., Any], key: bytes) -> Row | None:
 
 def find_row(execute: Callable[..., Any], key: bytes, task: Task, state: str) -> Row | None:
     """Return the row of an output that has this state, with any open claim settled."""
-    row, stamp = row_at(execute, key), _stamp_in(state)
+    row, stamp = row_at(execute, key), State.of(state).stamp
     if row is None and state:  # The project may have moved away from its outputs.
         name = b"/" + os.fsencode(os.path.basename(task.target))
         query = "SELECT * FROM outputs_v1 WHERE stamp = ? AND substr(target, ?) = ?"
@@ -76,7 +76,7 @@ def with_origin(report: Report, task: Task, config: Config | None) -> Report:
 
 def is_same(known: str, state: str) -> bool:
     """Compare size and time. tar drops fractions of a second, and FAT shifts by whole hours."""
-    (size, before), (new_size, now) = (map(int, text.split(":")[:2]) for text in (known, state))
+    (size, before, *_), (new_size, now, *_) = State.of(known), State.of(state)
     is_rounded = now == before - before % _SECOND_NS
     is_shifted = (now - before) % _HOUR_NS == 0 and abs(now - before) <= 24 * _HOUR_NS
     return size == new_size and (is_rounded or is_shifted)
@@ -84,8 +84,8 @@ def is_same(known: str, state: str) -> bool:
 
 def is_same_source(known: str, state: str) -> bool:
     """On the same inode, the time of change shows an edit after which the time was restored."""
-    (inode, changed), (new_inode, new_changed) = (text.split(":")[2:4] for text in (known, state))
-    return is_same(known, state) and (inode != new_inode or changed == new_changed)
+    before, now = State.of(known), State.of(state)
+    return is_same(known, state) and (before.inode != now.inode or before.ctime_ns == now.ctime_ns)
 
 
 def looks_copied(stamp: str | None, state: str) -> bool:
@@ -113,12 +113,8 @@ def was_cut_short_when_new(path: str) -> bool:
     return header[24:32] + header[60:] == _NEW_LEDGER_HEADER + b"\0\0\0\1\0\0\0\0SFLG"
 
 
-def _stamp_in(state: str) -> str:
-    return ":".join(state.split(":")[:2])
-
-
 def _describe_file(path: str) -> str:
     try:
-        return f"{_stamp_in(state_of(path))}:{sample_digest(path)}"
+        return f"{State.of(state_of(path)).stamp}:{sample_digest(path)}"
     except OSError:
         return ""

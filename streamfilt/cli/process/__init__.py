@@ -13,8 +13,8 @@ from streamfilt.files.staging import WritePolicy
 
 _TOPICS = {
     "Common options": "--output --cutoff --preset --config --in-place",
-    "The filter": "--dehum --adaptive --per-channel --order --family --type --passband --stopband --passband-loss "
-    "--stopband-attenuation --zero-phase",
+    "The filter": "--dehum --adaptive --per-channel --order --family --type --passband "
+    "--stopband --passband-loss --stopband-attenuation --zero-phase",
     "The output": "--format --encoding --output-rate --bitrate --dither --on-clip --keep-times",
     "The edges of files": "--start --continuous --loop",
     "Existing files": "--overwrite --skip-existing --ledger --allow-damaged --dry-run",

@@ -11,7 +11,7 @@ from streamfilt.cli.batches import printing_runner
 from streamfilt.cli.printing import print_alone
 from streamfilt.cli.process.request import PIPE, Arguments, is_stream
 from streamfilt.errors import FileError, StreamfiltError, UsageError
-from streamfilt.files.job import FileJob
+from streamfilt.files.filtering import FileJob
 from streamfilt.files.report import Report
 from streamfilt.files.staging import clear_leftovers
 

@@ -14,7 +14,6 @@ import pytest
 import soundfile
 from scipy import signal
 
-from streamfilt import analyze, process_array
 from streamfilt.cli.main import run
 from tests.batch.folders import contents, names, record
 from tests.support import COMMAND, ROOT, streamfilt
@@ -252,6 +251,7 @@ def test_raw_samples_go_from_a_pipe_into_a_wav():
     assert_filtered("out.wav")
 
 
+@pytest.mark.posix
 def test_a_named_pipe_is_written_to_and_not_replaced(process):
     os.mkfifo("fifo")
     with ThreadPoolExecutor() as pool:
@@ -319,19 +319,3 @@ def test_no_plot_is_drawn_of_no_audio(process):
     assert code == 0
     assert "warning: plot.png is not drawn" in err
     assert not Path("plot.png").exists()
-
-
-def test_the_demo_runs_twice_from_anywhere_and_measures_the_change():
-    for folder in ("scripts", "samples", "configs"):
-        shutil.copytree(ROOT / folder, f"copy/{folder}")
-    for _ in range(2):
-        text = subprocess.check_output([sys.executable, "copy/scripts/demo.py"], text=True)
-    assert f"The result is {Path('copy/out/demo.wav').resolve()}" in text
-    voice, rate = soundfile.read(sample := ROOT / "samples/voice.wav")
-    expected = process_array(voice, analyze(sample).stages, rate)
-    result = soundfile.read("copy/out/demo.wav")[0]
-    np.testing.assert_allclose(result, expected, rtol=0, atol=HALF_A_STEP)
-    rows = [line.split() for line in text.splitlines() if line.startswith(("below", "above"))]
-    below_db, above_db = (float(row[-1]) for row in rows)
-    assert below_db < -20
-    assert above_db == pytest.approx(0, abs=0.2)

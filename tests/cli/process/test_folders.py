@@ -47,6 +47,7 @@ def test_a_long_list_of_failures_is_cut_short_in_the_summary_only():
     assert done.stderr.endswith("\n  and 5 more\n")
 
 
+@pytest.mark.posix
 def test_json_gives_a_line_for_every_file_and_odd_names_stay_text():
     good, bad = os.fsdecode(b"in/caf\xe9.wav"), "in/\x1b[2J[red]\n.wav"
     record(good)
@@ -73,6 +74,7 @@ def test_two_inputs_for_one_output_exit_with_2():
     assert not Path("out").exists()
 
 
+@pytest.mark.posix
 def test_a_file_that_does_not_fit_leaves_nothing_and_the_rest_are_done():
     import resource
 
@@ -87,6 +89,8 @@ def test_a_file_that_does_not_fit_leaves_nothing_and_the_rest_are_done():
     assert names("out") == ["a.wav", "z.wav"]
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGKILL"])
 def test_a_batch_that_is_stopped_leaves_only_whole_files_and_resumes(name):
     record("in/a.wav", "in/b.wav", "in/z.wav")
@@ -112,6 +116,7 @@ def test_a_batch_that_is_stopped_leaves_only_whole_files_and_resumes(name):
     assert contents("out") == contents("undisturbed")
 
 
+@pytest.mark.posix
 def test_a_stopped_batch_in_place_names_the_files_that_it_replaced():
     record("in/a.wav")
     long_recording("in/long/1.wav")
@@ -126,6 +131,7 @@ def test_a_stopped_batch_in_place_names_the_files_that_it_replaced():
     assert os.path.samestat(os.stat("in/long/1.wav"), before)
 
 
+@pytest.mark.posix
 def test_one_file_that_is_terminated_leaves_nothing():
     long_recording("long.wav")
     with running("process", "long.wav", "-o", "out/long.wav", "--cutoff", 80) as child:
@@ -135,6 +141,8 @@ def test_one_file_that_is_terminated_leaves_nothing():
     assert names("out") == []
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_run_under_nohup_outlives_its_terminal():
     record("in.wav", frames=200_000)
     command = ["nohup", *COMMAND, "process", "in.wav", "-o", "-", "--cutoff", "80"]
@@ -145,6 +153,7 @@ def test_a_run_under_nohup_outlives_its_terminal():
     assert child.returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bad_files", "code"), [(0, 0), (1, 1)])
 def test_the_batch_is_finished_even_if_nobody_reads_its_messages(bad_files, code):
     record(*(f"in/{n}.wav" for n in range(200)))

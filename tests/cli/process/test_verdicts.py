@@ -74,7 +74,10 @@ def test_a_dry_run_knows_that_a_later_job_does_not_suit_an_earlier_jobs_rate():
         assert (code, sum(bool(line["error"]) for line in lines)) == (1, 1)
 
 
-AUTOMATION = {"stages": [{"cutoff_hz": 80}], "automation": [{"at_s": 0.02, "set": {"cutoff_hz": 300}}]}
+AUTOMATION = {
+    "stages": [{"cutoff_hz": 80}],
+    "automation": [{"at_s": 0.02, "set": {"cutoff_hz": 300}}],
+}
 
 
 @pytest.mark.parametrize(
@@ -131,6 +134,7 @@ def test_equal_warnings_are_grouped_so_that_failures_stand_out():
     assert sum(len(line["warnings"]) for line in listed) == 40
 
 
+@pytest.mark.slow
 @pytest.mark.needs("ffmpeg")
 def test_audio_that_cannot_be_written_is_named_or_converted_but_never_ignored():
     record("in/a.wav", frames=24_000)
