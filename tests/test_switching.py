@@ -52,3 +52,12 @@ def test_every_array_of_scipy_equals_ours(folder, monkeypatch):
     for code in examples:
         exec(code, scope)
         np.testing.assert_allclose(scope.pop("ours"), scope.pop("theirs"), rtol=0, atol=1e-9)
+
+
+def test_the_loudness_recipe_reaches_its_target_and_keeps_the_length(folder):
+    path = folder / "out/switch/loud.flac"
+    command = ["ffmpeg", "-nostdin", "-i", path, "-af", "ebur128=peak=true", "-f", "null", "-"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loudness, peak = (float(re.findall(rf"{name}: +(\S+)", log)[-1]) for name in ("I", "Peak"))
+    assert (loudness, peak < -1) == (pytest.approx(-16, abs=1), True)
+    assert soundfile.info(path).duration == soundfile.info(folder / "samples/voice.wav").duration

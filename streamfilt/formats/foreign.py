@@ -43,13 +43,12 @@ def archived_tags(application: bytes, blocks: list[bytes], sample_rate: int) -> 
 
 
 def archive(
-    source: Source, bits: int, frames: int, mask: int, warnings: Warnings
+    source: Source, tags: Tags, bits: int, frames: int, mask: int, warnings: Warnings
 ) -> tuple[str, list[bytes]]:
     """Return the kind of chunks that the source has, and the blocks that keep them, if any.
 
     `mask` is the channel mask that `flac` will write, which is never 0.
     """
-    tags = source.tags()
     for application, container in APPLICATIONS.items():
         own = Tags(item for item in tags if item.kind in (container.name, "id3"))
         names = [item.name[:4] for item in own if item.name or item.kind == "id3"]

@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -132,7 +133,8 @@ def open_sources(
         return [open_wav_stream(origin, warnings)]
     if not origin.size:
         raise FileError("is empty")
-    return [source._replace(file=origin) for source in _open_file(origin, warnings, resources)]
+    sources = _open_file(origin, warnings, resources)
+    return [source._replace(file=origin, tags=cache(source.tags)) for source in sources]
 
 
 def _recognise(file: FileBytes) -> str:

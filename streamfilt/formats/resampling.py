@@ -9,7 +9,7 @@ import numpy as np
 from streamfilt.engine.coefficients import Doubles
 from streamfilt.formats.byte_io import scratch_file, whole, write_all
 from streamfilt.formats.interfaces import Source, Warnings
-from streamfilt.formats.tags.positions import Rescaler
+from streamfilt.formats.tags.positions import Rescaler, scaled
 
 _MAX_CHANNELS = 128  # Of one converter.
 _SAMPLES_PER_CALL = 1 << 16
@@ -23,13 +23,9 @@ def at_rate(source: Source, sample_rate: int, warnings: Warnings) -> Source:
         return source
     return source._replace(
         sample_rate=sample_rate,
-        frames=source.frames and _length(source.frames, ratio),
+        frames=source.frames and scaled(source.frames, ratio),
         tags=lambda: Rescaler(ratio, warnings).tags(source.tags()),
     )
-
-
-def _length(frames: int, ratio: Fraction) -> int:
-    return int(frames * ratio + Fraction(1, 2))
 
 
 def resampled(
@@ -67,7 +63,7 @@ def _converted(blocks: Iterable[Doubles], channels: int, ratio: Fraction) -> Ite
             frames_out += len(result)
             yield result
     # The converter holds back half of its filter's length, which silence pushes out.
-    while (missing := _length(frames_in, ratio) - frames_out) > 0:
+    while (missing := scaled(frames_in, ratio) - frames_out) > 0:
         result = convert(np.zeros((min(step, _FLUSH_FRAMES), channels)))[:missing]
         frames_out += len(result)
         yield result
@@ -80,7 +76,7 @@ def _one_period(blocks: Iterator[Doubles], channels: int, ratio: Fraction) -> It
             write_all(file, block.tobytes())
         stored, frame_bytes = whole(file), 8 * channels
         frames, step = stored.size // frame_bytes, _SAMPLES_PER_CALL // channels * frame_bytes
-        if not (length := _length(frames, ratio)):
+        if not (length := scaled(frames, ratio)):
             return
         repeats = (
             np.frombuffer(stored.read(offset, step)).reshape(-1, channels)

@@ -1,6 +1,7 @@
 """Makes files with FFmpeg, SoX and libsndfile, and judges results by FFmpeg's decoding."""
 
 import json
+import struct
 import subprocess
 
 import numpy as np
@@ -105,3 +106,45 @@ def filter_beside(path, suffix=None, settings=HIGHPASS):
 
 def other_warnings(report):
     return [text for text in report.warnings if "encoded again" not in text]
+
+
+def frame(name, body, version=3, flags=0):
+    if version == 2:
+        return name + len(body).to_bytes(3) + body
+    return (
+        name
+        + (synchsafe(len(body)) if version == 4 else len(body).to_bytes(4))
+        + flags.to_bytes(2)
+        + body
+    )
+
+
+def synchsafe(size):
+    return bytes(size >> shift & 127 for shift in (21, 14, 7, 0))
+
+
+def id3(body, version=3, flags=0):
+    return b"ID3" + bytes([version, 0, flags]) + synchsafe(len(body)) + body
+
+
+def comments(path):
+    command = ["metaflac", "--no-utf8-convert", "--export-tags-to=-", path]
+    return subprocess.check_output(command, encoding="utf-8").splitlines()
+
+
+def box(name, payload):
+    return struct.pack(">I4s", 8 + len(payload), name) + payload
+
+
+def itunes_item(name, value):
+    owner = box(b"mean", b"\0\0\0\0com.apple.iTunes") + box(b"name", bytes(4) + name)
+    return box(b"----", owner + box(b"data", b"\0\0\0\1\0\0\0\0" + value))
+
+
+def add_items(path, items):
+    """Add to the tags of an MP4 file that FFmpeg wrote."""
+    data = bytearray(path.read_bytes())
+    for name in (b"moov", b"udta", b"meta", b"ilst"):  # Each is the last in the one before.
+        at = data.rindex(name) - 4
+        data[at : at + 4] = (int.from_bytes(data[at : at + 4]) + len(items)).to_bytes(4)
+    path.write_bytes(data + items)

@@ -12,7 +12,7 @@ import soundfile
 from tinytag import TinyTag
 
 from streamfilt import FileError, process_file
-from tests.formats.oracle import RATE, make, probe
+from tests.formats.oracle import RATE, box, comments, frame, id3, make, probe, synchsafe
 from tests.formats.wavs import HIGHPASS, chunk, ffmpeg, noise, wav
 
 pytestmark = pytest.mark.needs("ffmpeg", "ffprobe", "metaflac")
@@ -127,35 +127,11 @@ def test_what_a_format_cannot_hold_is_named(tmp_path, folder, suffix, named):
     assert named in warning
 
 
-def frame(name, body, version=3, flags=0):
-    if version == 2:
-        return name + len(body).to_bytes(3) + body
-    return (
-        name
-        + (synchsafe(len(body)) if version == 4 else len(body).to_bytes(4))
-        + flags.to_bytes(2)
-        + body
-    )
-
-
-def synchsafe(size):
-    return bytes(size >> shift & 127 for shift in (21, 14, 7, 0))
-
-
-def id3(body, version=3, flags=0):
-    return b"ID3" + bytes([version, 0, flags]) + synchsafe(len(body)) + body
-
-
 @pytest.fixture(scope="module")
 def packets(tmp_path_factory):
     return make(
         tmp_path_factory.mktemp("mp3") / "a.mp3", "-id3v2_version 0", "mono", 5000
     ).read_bytes()
-
-
-def comments(path):
-    command = ["metaflac", "--no-utf8-convert", "--export-tags-to=-", path]
-    return subprocess.check_output(command, encoding="utf-8").splitlines()
 
 
 UTF16 = "\ufeffÿ".encode("utf-16-le")
@@ -270,10 +246,6 @@ def test_wavpack_and_tta_keep_every_value_and_their_cover(tmp_path, folder, suff
     assert convert(tmp_path / "b.flac", path) == []
     assert b"Artist\0One\0Two" in path.read_bytes()
     assert ffmpeg("-i", path, "-map", "0:v", "-c", "copy", "-f", "data", "-") == art
-
-
-def box(name, payload):
-    return struct.pack(">I4s", 8 + len(payload), name) + payload
 
 
 @pytest.mark.parametrize("kind", ["id3 tags", "id3 frames", "id3 values", "appended", "ape", "mp4"])

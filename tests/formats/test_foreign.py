@@ -10,6 +10,7 @@ import soundfile
 
 from streamfilt import Gain, Highpass, process_file
 from streamfilt.files.job import process_stream
+from tests.formats.oracle import comments, frame, id3
 from tests.formats.wavs import (
     HIGHPASS,
     RATE,
@@ -75,11 +76,6 @@ def flac(*arguments):
     assert done.returncode == 0, done.stderr
 
 
-def comments(path):
-    command = ["metaflac", "--no-utf8-convert", "--export-tags-to=-", path]
-    return set(subprocess.check_output(command, encoding="utf-8").splitlines())
-
-
 @pytest.fixture(autouse=True)
 def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -129,11 +125,11 @@ def test_players_see_the_time_the_place_and_the_description(tmp_path):
     (tmp_path / "b.wav").write_bytes(wav(noise(), before=BEXT))
     for name in "ab":
         process_file(f"{name}.wav", f"{name}.flac", HIGHPASS)
-    assert comments("a.flac") == {
+    assert set(comments("a.flac")) == {
         *("TITLE=Dawn", "IXYZ=odd", "CHAPTER001=00:00:00.125", "LOCATION=10.5 20.25"),
         *("DATE=2024-06-01T05:30:01", "COMMENT=Scene 4", "wind & rain"),
     }
-    assert comments("b.flac") == {"DATE=2024-06-01T05:30:00", "COMMENT=Scene 4"}
+    assert set(comments("b.flac")) == {"DATE=2024-06-01T05:30:00", "COMMENT=Scene 4"}
 
 
 def test_float_and_a_pipe_are_archived_as_the_flac_holds_them(tmp_path):
@@ -187,3 +183,12 @@ def test_an_archive_at_another_rate_is_restored_with_its_cues_in_place(tmp_path)
     flac("-d", "b.flac", "-o", "b.wav")
     cue = dict(chunks_of((tmp_path / "b.wav").read_bytes()))[b"cue "]
     assert (soundfile.info("b.wav").frames, cue[-4:]) == (18_000, (6006).to_bytes(4, "little"))
+
+
+def test_a_picture_too_large_for_flac_is_named_and_the_rest_is_kept(tmp_path):
+    tag = id3(frame(b"TIT2", b"\0Dawn") + frame(b"APIC", b"\0image/png\0\3\0" + b"x" * (1 << 24)))
+    (tmp_path / "a.wav").write_bytes(wav(noise(), before=BEXT, after=chunk(b"id3 ", tag)))
+    assert "cover art of more than 16 MiB" in process_file("a.wav", "a.flac", HIGHPASS).warnings[0]
+    assert "TITLE=Dawn" in comments("a.flac")
+    flac("-d", "a.flac", "-o", "b.wav")
+    assert BEXT in (tmp_path / "b.wav").read_bytes()

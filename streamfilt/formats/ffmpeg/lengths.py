@@ -17,7 +17,6 @@ from streamfilt.formats.uncompressed.apple import CAF
 _MAX_PADDING = 8192  # In frames: two of the largest packets.
 _COUNTED = ("wv", "tta", "ape", "tak")  # These state the exact number of frames.
 _TIMED = ("matroska", "asf", "dsf")
-_SLACK_S = 0.25  # Timestamps also cover a codec's delay, and a recorder's jitter.
 
 
 def scan_exactly(file: Bytes, media: Media, warnings: Warnings) -> None:
@@ -45,18 +44,20 @@ def scan_exactly(file: Bytes, media: Media, warnings: Warnings) -> None:
 
 
 def _excess(file: Bytes, media: Media, track: Track) -> tuple[int, int]:
-    """Return how many frames were decoded past the stated end, and how many may be missing."""
+    """Return how many frames were decoded past the stated end, and how many may be missing.
+
+    Timestamps also cover a codec's delay, and a recorder's jitter.
+    """
     stream, rate = track.stream, track.sample_rate
-    slack = round(_SLACK_S * rate)
     if media.demuxer == "mov" and (edit := _edit(file, media, stream)):
         decoded = round((track.end_s - track.start_s) * rate)
         is_exact = not is_lossy(stream["codec_name"])
-        return decoded - round(edit.length_s * rate), rate // 500 if is_exact else slack
+        return decoded - round(edit.length_s * rate), rate // 500 if is_exact else rate // 4
     if media.demuxer in _COUNTED and "duration" in stream:
         return track.frames - round(stream["duration_ts"] * Fraction(stream["time_base"]) * rate), 0
     # With other streams, the file's duration may be theirs.
     if media.demuxer in _TIMED and len(media.streams) == 1 and "bit_rate" in media.format:
-        return round((track.end_s - float(media.format.get("duration", 0))) * rate), slack
+        return round((track.end_s - float(media.format.get("duration", 0))) * rate), rate
     return 0, 0
 
 

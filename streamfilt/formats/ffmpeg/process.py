@@ -34,7 +34,10 @@ Argument = str | IO[bytes]
 def exchange_file(folder: str | None, resources: ExitStack) -> IO[bytes]:
     """Open a scratch file that FFmpeg can open too."""
     if _DESCRIPTORS:
-        return resources.enter_context(scratch_file(folder))
+        file = resources.enter_context(scratch_file(folder))
+        with suppress(OSError):  # On an SMB share, a file with no name cannot be opened again.
+            os.close(os.open(f"{_DESCRIPTORS}/{file.fileno()}", os.O_RDWR))
+            return file
     private = resources.enter_context(tempfile.TemporaryDirectory(prefix="streamfilt-"))
     return resources.enter_context(open(os.path.join(private, "data"), "w+b", buffering=0))
 

@@ -2,7 +2,6 @@
 
 import re
 from contextlib import ExitStack
-from functools import cache
 from typing import NamedTuple
 
 from streamfilt.engine import ENCODINGS
@@ -151,7 +150,7 @@ def _open_track(
         frames=track.frames,
         size_bytes=file.size,
         samples=samples,
-        tags=cache(lambda: _tags(file, media)),
+        tags=lambda: _tags(file, media),
         details=Probed(media, track),
         channel_mask=mask if track.channels == stream["channels"] else None,
         bitrate=_bitrate(file, track) if lossy else None,

@@ -14,6 +14,7 @@ from streamfilt.formats.interfaces import Destination, OutputFormat, Source, War
 from streamfilt.formats.sndfile.library import DecodedSamples, Encoder, TaggedWriter, edited_copy
 from streamfilt.formats.tags import (
     CHAPTERS,
+    MAX_BLOCK_BYTES,
     Chapter,
     Contents,
     Entry,
@@ -245,7 +246,11 @@ def tag_blocks(
     mask = _mask(source)
     extra = [] if mask == _DEFAULT_MASKS[source.channels - 1] else [mask_comment(mask)]
     blocks = [(_COMMENTS, make_comments(encoder_comments, tags, contents, extra))]
-    blocks += [(_PICTURE, picture) for picture in picture_blocks(tags, contents)]
+    for picture in picture_blocks(tags, contents):
+        if len(picture) >> 24:
+            contents["cover art of more than 16 MiB"] = [None]
+        else:
+            blocks.append((_PICTURE, picture))
     blocks += [(name[0], payload) for name, payload in tags.chunks("flac")]
     blocks += [(_APPLICATION, payload) for payload in archive]
     return [
@@ -262,15 +267,18 @@ def _mask(source: Source) -> int:
 
 def with_tags(encoded: Bytes, source: Source, warnings: Warnings) -> Iterator[bytes]:
     made, audio_start = _blocks(encoded)
-    info, tags = _stream_info(made[0][1]), source.tags()
+    info, tags = _stream_info(made[0][1]), Tags()
+    for item in source.tags():
+        is_too_large = len(item.data) > MAX_BLOCK_BYTES and item.kind not in _KINDS
+        tags.append(item._replace(kind="too large") if is_too_large else item)
     mask = _mask(source) or _DEFAULT_MASKS[source.channels - 1]
-    kind, archive = foreign.archive(source, info.bits, info.frames, mask, warnings)
+    kind, archive = foreign.archive(source, tags, info.bits, info.frames, mask, warnings)
     kept = (*_KINDS, kind, "id3") if archive else _KINDS
     # Players see no archived chunk, so its text goes into comments too, but only the first time.
     contents = tags.convert(*(kept if source.container == "FLAC" else _KINDS))
     blocks = tag_blocks(dict(made).get(_COMMENTS, bytes(4)), source, tags, contents, archive)
-    for key in contents.keys() - tags.convert(*kept).keys():
-        del contents[key]
+    for key in tags.convert(*_KINDS).keys() - tags.convert(*kept).keys():  # These are archived.
+        contents.pop(key, None)
     contents.report(warnings)
     yield from tags.of("flac-start")
     yield b"fLaC" + _packed(*made[0])

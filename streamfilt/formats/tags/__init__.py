@@ -11,6 +11,7 @@ from streamfilt.errors import FileError
 from streamfilt.formats.byte_io import Bytes
 
 MAX_TAG_BYTES = 64 << 20
+MAX_BLOCK_BYTES = (1 << 24) - 1024  # What a block of FLAC holds, less room for headers.
 MAX_TAGS = 10_000
 COVER, CHAPTERS = "cover art", "chapters"  # The keys of pictures and of chapters.
 

@@ -4,6 +4,7 @@ import struct
 from collections.abc import Iterator
 
 from streamfilt.formats.byte_io import Bytes, pieces
+from streamfilt.formats.chunks import ID3V1_BYTES
 from streamfilt.formats.tags import (
     COVER,
     Contents,
@@ -26,7 +27,6 @@ from streamfilt.formats.tags.id3 import (
     split_gapless,
 )
 
-_ID3V1_BYTES = 128
 _LYRICS3_V1_BYTES = 5120
 _APE_FRAME = struct.Struct("<8sIIII8x")  # Its mark, version, size, count of items, and flags.
 _APE_COVERS = {
@@ -58,8 +58,8 @@ def _last_tag(file: Bytes, end: int) -> tuple[str, int] | None:
         return "the Lyrics3 tag", len(tail) - tail.rindex(b"LYRICSBEGIN")
     if tail[-10:].startswith(b"3DI\4"):
         return "the ID3 tag at the end", from_synchsafe(tail[-4:]) + 20
-    if end == file.size >= _ID3V1_BYTES and tail[-_ID3V1_BYTES:].startswith(b"TAG"):
-        return "the ID3v1 tag", _ID3V1_BYTES
+    if end == file.size >= ID3V1_BYTES and tail[-ID3V1_BYTES:].startswith(b"TAG"):
+        return "the ID3v1 tag", ID3V1_BYTES
     return None
 
 

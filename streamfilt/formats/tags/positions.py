@@ -4,6 +4,7 @@ import re
 import struct
 from collections.abc import Callable, Iterator
 from fractions import Fraction
+from functools import partial
 
 from streamfilt.formats.byte_io import MemoryBytes
 from streamfilt.formats.chunks import walk
@@ -22,22 +23,24 @@ _XML_PAIR = re.compile(
 _GUANO_RATE = re.compile(rb"(?m)(^[ \t]*Samplerate[ \t]*:[ \t]*)(\d{1,9})")
 
 
+def scaled(frames: int, ratio: Fraction) -> int:
+    return int(frames * ratio + Fraction(1, 2))
+
+
 class Rescaler:
     """Multiplies positions, lengths and stated sample rates by `ratio`."""
 
     def __init__(self, ratio: Fraction, warnings: WarningSink) -> None:
         self._ratio = ratio
+        self._frames = partial(scaled, ratio=ratio)
         self._warnings = warnings
-
-    def frames(self, count: int) -> int:
-        return int(count * self._ratio + Fraction(1, 2))
 
     def tags(self, tags: Tags) -> Tags:
         return Tags(map(self._item, tags))
 
     def _item(self, item: Tag) -> Tag:
         entries = [
-            (key, str(self.frames(int(value))))
+            (key, str(self._frames(int(value))))
             if key.upper() in _COUNTING_KEYS
             and isinstance(value, str)
             and re.fullmatch("[0-9]{1,18}", value)
@@ -52,7 +55,7 @@ class Rescaler:
         """Return the payload of a chunk of WAV, Wave64 or AIFF, or of a block of FLAC."""
         data = bytearray(payload)
 
-        def scale(kind: str, *offsets: int, how: Callable[[int], int] = self.frames) -> None:
+        def scale(kind: str, *offsets: int, how: Callable[[int], int] = self._frames) -> None:
             size = struct.calcsize(kind)
             for offset in (offset for offset in offsets if offset + size <= len(data)):
                 value = how(*struct.unpack_from(kind, data, offset))
@@ -69,7 +72,7 @@ class Rescaler:
             end = min(end, 36 + 24 * struct.unpack_from(word, data, 28)[0])
             scale(word, 8, how=lambda period_ns: round(period_ns / self._ratio))
             scale(word, *range(44, end, 24))
-            scale(word, *range(48, end, 24), how=lambda last: self.frames(last + 1) - 1)
+            scale(word, *range(48, end, 24), how=lambda last: self._frames(last + 1) - 1)
         elif name == b"LIST" and data.startswith(b"adtl"):  # The lengths of regions.
             inner = walk(MemoryBytes(payload), 4, order)[0]
             scale(word, *(chunk.offset + 4 for chunk in inner if chunk.name == b"ltxt"))
@@ -93,12 +96,12 @@ class Rescaler:
         return bytes(data)
 
     def _number(self, match: re.Match[bytes]) -> bytes:
-        return b"%b%d" % (match[1], self.frames(int(match[2])))
+        return b"%b%d" % (match[1], self._frames(int(match[2])))
 
     def _pair(self, match: re.Match[bytes]) -> bytes:
         step = -1 if match[3] == b"LO" else 1
         high, low = (int(match[4]), int(match[6]))[::step]
-        first, second = divmod(self.frames((high << 32) + low), 1 << 32)[::step]
+        first, second = divmod(self._frames((high << 32) + low), 1 << 32)[::step]
         return b"%b%d%b%d" % (match[1], first, match[5], second)
 
 

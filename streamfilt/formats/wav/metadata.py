@@ -2,11 +2,9 @@
 
 from streamfilt.formats.chunks import Chunk
 from streamfilt.formats.interfaces import Source, Warnings
-from streamfilt.formats.tags import Tags, check_tags, opaque
+from streamfilt.formats.tags import MAX_BLOCK_BYTES, Tags, check_tags, opaque
 from streamfilt.formats.tags.riff import Chunks, chunk_label, riff_tags, wav_chunks
 from streamfilt.formats.wav.parts import DS64_BYTES, WavParts
-
-_MAX_CHUNK_BYTES = (1 << 24) - 16  # What one block of FLAC can hold.
 
 
 def wav_tags(parts: WavParts, sample_rate: int) -> Tags:
@@ -16,7 +14,7 @@ def wav_tags(parts: WavParts, sample_rate: int) -> Tags:
     total = 0
     for chunk in (*parts.before, audio, *parts.after):
         is_second_audio = chunk.name == b"data" and chunk is not audio
-        if is_second_audio or (chunk.size > _MAX_CHUNK_BYTES and chunk.name.lower() != b"id3 "):
+        if is_second_audio or (chunk.size > MAX_BLOCK_BYTES and chunk.name.lower() != b"id3 "):
             lost.append(opaque("stray", chunk_label(chunk.name)))
         elif chunk.name != b"PEAK":  # It describes the old samples.
             check_tags(total := total + chunk.size)

@@ -8,27 +8,24 @@ import soundfile
 
 from streamfilt import FileError, process_file
 from streamfilt.formats.reading import open_audio
-from tests.formats.oracle import RATE, assert_close, decode, filter_beside, make, sweeps
+from tests.formats.oracle import (
+    RATE,
+    add_items,
+    assert_close,
+    decode,
+    filter_beside,
+    itunes_item,
+    make,
+    sweeps,
+)
 from tests.formats.wavs import HIGHPASS, filtered
 
 pytestmark = pytest.mark.needs("ffmpeg", "ffprobe")
 
 
-def box(name, payload):
-    return struct.pack(">I4s", 8 + len(payload), name) + payload
-
-
 def add_itunes_tag(path, delay, length):
     text = b" 00000000 %08X %08X %016X" % (delay, -(delay + length) % 1024, length)
-    owner = box(b"mean", b"\0\0\0\0com.apple.iTunes") + box(b"name", b"\0\0\0\0iTunSMPB")
-    item, data = (
-        box(b"----", owner + box(b"data", b"\0\0\0\1\0\0\0\0" + text)),
-        bytearray(path.read_bytes()),
-    )
-    for name in (b"moov", b"udta", b"meta", b"ilst"):  # Each is the last in the one before.
-        at = data.rindex(name) - 4
-        data[at : at + 4] = (int.from_bytes(data[at : at + 4]) + len(item)).to_bytes(4)
-    path.write_bytes(data + item)
+    add_items(path, itunes_item(b"iTunSMPB", text))
 
 
 @pytest.mark.parametrize(
@@ -51,7 +48,7 @@ def test_aac_keeps_its_length_and_its_start_in_place(tmp_path, stated_by, frames
 
 def test_an_itunes_tag_of_another_encoding_cuts_nothing(tmp_path):
     add_itunes_tag(path := make(tmp_path / "a.m4a"), 1024, 25_000)
-    assert filter_beside(path, ".wav")[1].frames > 28_000
+    assert filter_beside(path, ".wav")[1].frames == 30_001
 
 
 def alac_in_caf(path, valid_frames):

@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -121,3 +122,15 @@ def test_a_wav_job_loads_no_other_format(tmp_path):
         "wav_handler",
         "wav",
     }
+
+
+def test_a_share_that_cannot_reopen_a_deleted_file_gets_a_named_one(tmp_path, monkeypatch):
+    def open_as_smb_does(path, *arguments, **options):
+        if str(path).startswith("/proc/"):
+            raise FileNotFoundError(path)
+        return real_open(path, *arguments, **options)
+
+    real_open = os.open
+    monkeypatch.setattr(os, "open", open_as_smb_does)
+    with ExitStack() as resources:
+        assert os.path.isfile(str(process.exchange_file(str(tmp_path), resources).name))

@@ -1,7 +1,6 @@
 """Phone and camera files: the audio is filtered and in sync, and all else is copied."""
 
 import io
-import struct
 
 import numpy as np
 import pytest
@@ -13,10 +12,13 @@ from streamfilt.formats.ffmpeg.encoder import TrackEncoding
 from streamfilt.formats.interfaces import NoAudioError
 from tests.formats.oracle import (
     RATE,
+    add_items,
     assert_close,
+    box,
     decode,
     expected,
     filter_beside,
+    itunes_item,
     kind,
     make,
     other_warnings,
@@ -190,22 +192,16 @@ def test_cover_art_and_tags_stay_with_audio(tmp_path, suffix):
     assert len(before[0]) == 1
 
 
-def box(name, payload):
-    return struct.pack(">I4s", 8 + len(payload), name) + payload
-
-
 def test_boxes_that_ffmpeg_does_not_know_are_kept_but_stale_gapless_data_is_not(tmp_path):
-    def tag(name, value):
-        owner = box(b"mean", b"\0\0\0\0com.apple.iTunes") + box(b"name", bytes(4) + name)
-        return box(b"----", owner + box(b"data", b"\0\0\0\1\0\0\0\0" + value))
-
-    path = make(tmp_path / "a.m4a")
-    data, kept, maker = bytearray(path.read_bytes()), tag(b"MOOD", b"calm"), box(b"uuid", b"x" * 40)
-    added = tag(b"iTunSMPB", b" 00000000 00000400 000002CF 0000000000007531") + kept
-    for name in (b"moov", b"udta", b"meta", b"ilst"):  # Each is the last in the one before.
-        at = data.rindex(name) - 4
-        data[at : at + 4] = (int.from_bytes(data[at : at + 4]) + len(added)).to_bytes(4)
-    path.write_bytes(data + added + maker)
+    path, kept, maker = (
+        make(tmp_path / "a.m4a"),
+        itunes_item(b"MOOD", b"calm"),
+        box(b"uuid", b"x" * 40),
+    )
+    add_items(
+        path, itunes_item(b"iTunSMPB", b" 00000000 00000400 000002CF 0000000000007531") + kept
+    )
+    path.write_bytes(path.read_bytes() + maker)
     target, _ = filter_beside(path)
     assert target.read_bytes().endswith(kept + maker)
     assert probe(target)["format"]["tags"].keys() & {"MOOD", "iTunSMPB"} == {"MOOD"}
