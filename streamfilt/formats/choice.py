@@ -72,7 +72,7 @@ def choose_format(
         and is_lossy(encodings[0])
         and encodings[0] != first.encoding
     ):
-        raise FileError(f"{first.encoding} cannot be written; write a .flac or .wav")
+        raise FileError(f"{first.encoding} cannot be written; add --format flac, or write a .wav")
     if output.bitrate and not any(map(is_lossy, encodings)):
         warnings.warn(f"the bit rate has no effect on {encodings[0]}, which is lossless")
     codecs = ("flac",) if container == "FLAC" else encodings
@@ -204,10 +204,11 @@ def _note_changes(
         and source.encoding not in ("aac", "speex")
         and not (container == "WAV" and source.by_ffmpeg)
     )
+    was_to_keep = container == source.container and held != ["opus"]
     note = warnings.warn if is_tolerated and bits >= source.bits else warnings.lose
     if encoding == source.encoding and bits != source.bits:
         note(f"{source.bits}-bit {encoding} cannot be written; wrote {bits} bits")
-    elif encoding != source.encoding and (bits < source.bits or container == source.container):
+    elif encoding != source.encoding and (bits < source.bits or was_to_keep):
         note(f"{source.encoding} cannot be written as {container}; wrote {encoding}")
     if is_lossy(encoding) and is_lossy(source.encoding):
         has_lossless = any(name in held for name in ("pcm16", *_LOSSLESS_CODECS))

@@ -80,7 +80,9 @@ def test_a_file_has_its_listed_outcome_and_keeps_its_chunks(tmp_path, name):
     assert report.frames == int(frames or soundfile.info(path).frames)
     written = chunks_of(target.read_bytes())
     if not report.damaged:
-        assert all(re.search("clipped|lossy|sampler loop", text) for text in report.warnings)
+        assert all(
+            re.search("clipped|lossy|sampler loop|no audio", text) for text in report.warnings
+        )
         kept = without(source_chunks(path.read_bytes()), b"data", b"PEAK")
         assert without(written, b"data", b"PEAK") == kept
 

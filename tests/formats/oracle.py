@@ -5,6 +5,7 @@ import struct
 import subprocess
 
 import numpy as np
+import pytest
 import soundfile
 
 from streamfilt import process_file
@@ -148,3 +149,12 @@ def add_items(path, items):
         at = data.rindex(name) - 4
         data[at : at + 4] = (int.from_bytes(data[at : at + 4]) + len(items)).to_bytes(4)
     path.write_bytes(data + items)
+
+
+def slow_but(cases, *quick):
+    """Mark all of a test's cases as slow, except those with these numbers."""
+    rows = (case if type(case) is tuple else (case,) for case in cases)
+    return [
+        pytest.param(*row, marks=() if number in quick else pytest.mark.slow)
+        for number, row in enumerate(rows)
+    ]

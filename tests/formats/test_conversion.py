@@ -12,7 +12,7 @@ import soundfile
 from tinytag import TinyTag
 
 from streamfilt import FileError, process_file
-from tests.formats.oracle import RATE, box, comments, frame, id3, make, probe, synchsafe
+from tests.formats.oracle import RATE, box, comments, frame, id3, make, probe, slow_but, synchsafe
 from tests.formats.wavs import HIGHPASS, chunk, ffmpeg, noise, wav
 
 pytestmark = pytest.mark.needs("ffmpeg", "ffprobe", "metaflac")
@@ -110,6 +110,7 @@ def test_what_ffmpeg_wrote_follows(tmp_path, folder, name, options):
     assert (folder / "art.png").read_bytes() in (tmp_path / "b.flac").read_bytes()
 
 
+@pytest.mark.slow
 def test_matroska_takes_and_gives_tags_cover_art_and_chapters(tmp_path, folder):
     assert convert(folder / "a.flac", tmp_path / "a.mka") == []
     assert convert(tmp_path / "a.mka", tmp_path / "b.flac") == []
@@ -120,7 +121,9 @@ def test_matroska_takes_and_gives_tags_cover_art_and_chapters(tmp_path, folder):
 
 @pytest.mark.parametrize(
     ("suffix", "named"),
-    [("caf", "chapters, cover art"), ("wv", "chapters"), ("mov", "MOOD"), ("au", "title")],
+    slow_but(
+        [("caf", "chapters, cover art"), ("wv", "chapters"), ("mov", "MOOD"), ("au", "title")], 0, 3
+    ),
 )
 def test_what_a_format_cannot_hold_is_named(tmp_path, folder, suffix, named):
     (warning,) = convert(folder / "a.flac", tmp_path / f"b.{suffix}")
@@ -207,7 +210,7 @@ def test_separate_totals_join_their_numbers(tmp_path):
     assert seen(tmp_path / "b.m4a")[0]["track"] == "3/12"
 
 
-@pytest.mark.parametrize("suffix", ["mp3", "m4a"])
+@pytest.mark.parametrize("suffix", slow_but(["mp3", "m4a"], 0))
 def test_cues_that_start_late_become_chapters_at_their_times(tmp_path, suffix):
     points = (struct.pack("<II4s8xI", n, at, b"data", at) for n, at in ((7, 24_000), (2, 4800)))
     labels = chunk(
@@ -227,7 +230,7 @@ def ape(**items):
     return body + b"APETAGEX" + struct.pack("<IIII8x", 2000, len(body) + 32, len(items), 0)
 
 
-@pytest.mark.parametrize("suffix", ["wv", "tta"])
+@pytest.mark.parametrize("suffix", slow_but(["wv", "tta"], 0))
 def test_wavpack_and_tta_keep_every_value_and_their_cover(tmp_path, folder, suffix):
     art = (folder / "art.png").read_bytes()
     path = make(

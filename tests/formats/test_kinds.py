@@ -1,5 +1,6 @@
 """Kinds of file that libsndfile alone gets wrong, and conversion between formats."""
 
+import base64
 import struct
 
 import numpy as np
@@ -20,6 +21,7 @@ from tests.formats.oracle import (
     make,
     other_warnings,
     probe,
+    slow_but,
     sweeps,
 )
 from tests.formats.wavs import HIGHPASS, config, ffmpeg, filtered, names, square, wav
@@ -49,12 +51,19 @@ def crc(data, polynomial, bits):
 
 @pytest.mark.parametrize(
     ("suffix", "name", "size"),
-    [
-        ("caf", b"data", (4).to_bytes(8)),
-        ("aiff", b"SSND", (8).to_bytes(4)),
-        ("aiff", b"SSND", (8008).to_bytes(4)),
-        ("w64", b"data" + bytes.fromhex("f3acd3118cd100c04f8edb8a"), (24).to_bytes(8, "little")),
-    ],
+    slow_but(
+        [
+            ("caf", b"data", (4).to_bytes(8)),
+            ("aiff", b"SSND", (8).to_bytes(4)),
+            ("aiff", b"SSND", (8008).to_bytes(4)),
+            (
+                "w64",
+                b"data" + bytes.fromhex("f3acd3118cd100c04f8edb8a"),
+                (24).to_bytes(8, "little"),
+            ),
+        ],
+        0,
+    ),
     ids=["caf", "aiff", "aiff-stale", "w64"],
 )
 def test_audio_that_a_header_leaves_out_is_filtered_but_not_in_place(tmp_path, suffix, name, size):
@@ -69,13 +78,16 @@ def test_audio_that_a_header_leaves_out_is_filtered_but_not_in_place(tmp_path, s
 
 @pytest.mark.parametrize(
     ("route", "layout"),
-    [
-        ("flac opus wav", "5.1"),
-        ("wav ogg caf", "7.1"),
-        ("wav opus aiff", "6.1"),
-        ("flac m4a w64", "5.1(side)"),
-        ("wav webm flac", "5.0"),
-    ],
+    slow_but(
+        [
+            ("flac opus wav", "5.1"),
+            ("wav ogg caf", "7.1"),
+            ("wav opus aiff", "6.1"),
+            ("flac m4a w64", "5.1(side)"),
+            ("wav webm flac", "5.0"),
+        ],
+        0,
+    ),
 )
 def test_every_channel_stays_in_its_place_between_formats(tmp_path, route, layout):
     first, *rest = route.split()
@@ -87,6 +99,7 @@ def test_every_channel_stays_in_its_place_between_formats(tmp_path, route, layou
         assert report.warnings == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".opus", ".m4a"])
 def test_no_discrete_channel_goes_through_the_lowpass_of_an_lfe(tmp_path, suffix):
     (tmp_path / "a.wav").write_bytes(wav(sweeps("6 discrete"), rate=RATE))
@@ -112,6 +125,7 @@ def test_opus_with_no_input_rate_is_decoded_at_48_khz(tmp_path, request, has_ffm
     assert assert_read_right(path, 1e-3).sample_rate == RATE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".opus", ".webm"])
 def test_a_small_opus_stays_small(tmp_path, suffix):
     path = make(tmp_path / f"a{suffix}", "-b:a 24k", "mono", 96_000)
@@ -129,7 +143,7 @@ def test_opus_that_ends_in_the_middle_of_a_note_has_no_click(tmp_path):
     assert np.abs(opus - plain)[-960:].max() < 0.05
 
 
-@pytest.mark.parametrize("suffix", [".mp3", ".opus", ".ogg", ".m4a"])
+@pytest.mark.parametrize("suffix", slow_but([".mp3", ".opus", ".ogg", ".m4a"], 0))
 def test_the_bitrate_setting_replaces_the_sources(tmp_path, suffix):
     hiss = np.random.default_rng(1).normal(0, 0.1, (3 * RATE, 2))
     (tmp_path / "a.wav").write_bytes(wav(hiss, rate=RATE))
@@ -157,6 +171,7 @@ def test_an_mp3_that_starts_with_padding_is_filtered(tmp_path):
     assert assert_read_right(path).warnings == ()
 
 
+@pytest.mark.slow
 def test_joined_mp3_files_of_different_channel_counts_keep_both_parts(tmp_path):
     parts = [make(tmp_path / f"{layout}.mp3", "", layout) for layout in ("stereo", "mono")]
     (tmp_path / "a.mp3").write_bytes(b"".join(part.read_bytes() for part in parts))
@@ -205,7 +220,9 @@ def test_an_aiff_of_odd_length_gains_no_frame(tmp_path):
     assert report.frames == len(decode(target)[0]) == 4801
 
 
-@pytest.mark.parametrize(("bits", "code", "written"), [(12, 2, "pcm16"), (20, 5, "pcm24")])
+@pytest.mark.parametrize(
+    ("bits", "code", "written"), slow_but([(12, 2, "pcm16"), (20, 5, "pcm24")], 0)
+)
 def test_flac_of_12_or_20_bits_is_filtered(tmp_path, bits, code, written):
     """No encoder here writes these depths, so the file is packed from verbatim blocks."""
     words = np.rint(sweeps("mono", 4096)[:, 0] * 2 ** (bits - 1)).astype(int) % (1 << bits)
@@ -235,6 +252,7 @@ def test_a_codec_that_ffmpeg_would_misread_in_wav_is_refused(tmp_path):
         filter_beside(make(tmp_path / "a.wav", "sndfile G721_32", "mono"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".wav", ".flac", ".m4a", ".mov", ".mp3"])
 def test_the_clipping_warning_advises_float_only_where_it_works(tmp_path, suffix):
     (tmp_path / "a.wav").write_bytes(wav(square(), rate=RATE))
@@ -247,7 +265,8 @@ def test_the_clipping_warning_advises_float_only_where_it_works(tmp_path, suffix
 
 
 @pytest.mark.parametrize(
-    ("name", "recipe"), [("a.m4a", "-c:a alac"), ("a.caf", "-c:a alac"), ("a.flac", "")]
+    ("name", "recipe"),
+    slow_but([("a.m4a", "-c:a alac"), ("a.caf", "-c:a alac"), ("a.flac", "")], 2),
 )
 def test_lossless_audio_is_replaced_in_place(tmp_path, name, recipe):
     path = make(tmp_path / name, recipe)
@@ -256,22 +275,30 @@ def test_lossless_audio_is_replaced_in_place(tmp_path, name, recipe):
     assert_close(decode(path)[0], wanted, 2e-4)
 
 
-@pytest.mark.parametrize("suffix", ["mp3", "ogg", "opus", "m4a"])
+@pytest.mark.parametrize("suffix", slow_but(["mp3", "ogg", "opus", "m4a"], 0))
 def test_mp3_ogg_and_m4a_are_encoded_again_in_place_with_a_warning(tmp_path, suffix):
     report = in_place(make(tmp_path / f"a.{suffix}"))
     assert (len(report.warnings), other_warnings(report)) == (1, [])
 
 
-@pytest.mark.parametrize("suffix", ["aac", "webm"])
+@pytest.mark.parametrize("suffix", slow_but(["aac", "webm"], 0))
 def test_other_lossy_audio_is_not(tmp_path, suffix):
     assert_refused_in_place(make(tmp_path / f"a.{suffix}", rate=16000), "refusing to overwrite")
 
 
 def test_a_name_that_promises_a_codec_never_gets_another(tmp_path):
-    with pytest.raises(FileError, match="speex cannot be written"):
-        filter_beside(make(tmp_path / "a.spx", rate=16000))
+    speex = (  # A tenth of a second of a tone. Many builds of FFmpeg cannot encode Speex.
+        "T2dnUwACAAAAAAAAAAAAAAAAAAAAANLgrrsBUFNwZWV4ICAgMS4yLjEAAAAAAAAAAAAAAAAAAAABAAAAUAAAAEAf"
+        "AAAAAAAABAAAAAEAAABmCAAAoAAAAAAAAAABAAAAAAAAAAAAAAAAAAAAT2dnUwAAAAAAAAAAAAAAAAAAAQAAANnN"
+        "LHsBJwYAAABmZm1wZWcBAAAAFQAAAGVuY29kZXI9TGF2YyBsaWJzcGVleE9nZ1MABPgCAAAAAAAAAAAAAAIAAADF"
+        "skAUBQYGBgYGCFSIBuYPCFSIB2APCFSJc2APCFSJc2APCFSJc2AP"
+    )
+    (tmp_path / "a.spx").write_bytes(base64.b64decode(speex))
+    with pytest.raises(FileError, match="speex cannot be written; add --format flac"):
+        filter_beside(tmp_path / "a.spx")
 
 
+@pytest.mark.slow
 def test_a_file_with_much_more_data_than_was_decoded_is_not_replaced(tmp_path):
     path = make(tmp_path / "a.mp3")
     path.write_bytes(path.read_bytes() + bytes(range(200)) * 500)
@@ -331,7 +358,7 @@ def test_dsd_gets_24_bits(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("real", "name", "written"), [("webm", "a.wav", "WAV"), ("m4a", "a.mp3", "MP3")]
+    ("real", "name", "written"), slow_but([("webm", "a.wav", "WAV"), ("m4a", "a.mp3", "MP3")], 0)
 )
 def test_a_misnamed_file_becomes_the_format_that_was_asked_for(tmp_path, real, name, written):
     path = make(tmp_path / f"a.{real}").rename(tmp_path / name)

@@ -20,6 +20,7 @@ from tests.formats.oracle import (
     make,
     other_warnings,
     raw_input,
+    slow_but,
     without_padding,
 )
 from tests.formats.wavs import HIGHPASS, ffmpeg, names
@@ -147,7 +148,7 @@ def assert_same_kind_and_right(path, codec):
     return report
 
 
-@pytest.mark.parametrize("case", BUILT_IN, ids=str)
+@pytest.mark.parametrize("case", slow_but(BUILT_IN, 0, 5, 7, 11, 13, 14, 18, 21, 24, 27), ids=str)
 def test_a_built_in_format_needs_no_ffmpeg(tmp_path, without_ffmpeg, case):
     path = made(tmp_path, case)
     # FFmpeg rounds two codecs differently, and decodes the padding after a WAV's last frame.
@@ -157,22 +158,25 @@ def test_a_built_in_format_needs_no_ffmpeg(tmp_path, without_ffmpeg, case):
     assert other_warnings(assert_same_kind_and_right(path, case.codec)) == []
 
 
-@pytest.mark.parametrize("case", WITH_FFMPEG, ids=str)
+@pytest.mark.parametrize("case", slow_but(WITH_FFMPEG, 11), ids=str)
 def test_a_whole_file_comes_back_as_the_same_kind(tmp_path, case):
     assert other_warnings(assert_same_kind_and_right(made(tmp_path, case), case.codec)) == []
 
 
 @pytest.mark.parametrize(
     "recipe",
-    [
-        "-f flac",
-        "-f au",
-        "-f caf",
-        "-f mp3",
-        "-f opus",
-        "-f webm",
-        "-f mp4 -movflags frag_keyframe+empty_moov",
-    ],
+    slow_but(
+        [
+            "-f flac",
+            "-f au",
+            "-f caf",
+            "-f mp3",
+            "-f opus",
+            "-f webm",
+            "-f mp4 -movflags frag_keyframe+empty_moov",
+        ],
+        0,
+    ),
 )
 def test_a_file_written_to_a_pipe_is_read_whole(tmp_path, recipe):
     (tmp_path / "a").write_bytes(ffmpeg(*raw_input(tmp_path), *recipe.split(), "-"))
@@ -180,6 +184,7 @@ def test_a_file_written_to_a_pipe_is_read_whole(tmp_path, recipe):
     assert (report.frames >= 30_001, report.warnings) == (True, ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("muxer", ["aiff", "w64"])
 def test_so_is_one_that_ffmpeg_cannot_read_back(tmp_path, muxer):
     (tmp_path / "piped").write_bytes(ffmpeg(*raw_input(tmp_path), "-f", muxer, "-"))
@@ -200,7 +205,7 @@ UNFINISHED = [
 ]
 
 
-@pytest.mark.parametrize("case", [*UNFINISHED, Case("flac", "FLAC")], ids=str)
+@pytest.mark.parametrize("case", slow_but([*UNFINISHED, Case("flac", "FLAC")], 0), ids=str)
 def test_a_file_cut_with_stream_copy_keeps_its_length(tmp_path, case):
     whole, path = (
         make(tmp_path / f"a.{case.suffix}", case.recipe, frames=120_000),
@@ -211,7 +216,7 @@ def test_a_file_cut_with_stream_copy_keeps_its_length(tmp_path, case):
     assert_close(decode(filter_beside(path)[0])[0], expected(path), LOSSLESS.get(case.codec, 0.2))
 
 
-@pytest.mark.parametrize("case", UNFINISHED, ids=str)
+@pytest.mark.parametrize("case", slow_but(UNFINISHED, 5), ids=str)
 def test_what_a_killed_writer_left_is_filtered_with_a_warning(tmp_path, case):
     path = make(tmp_path / f"a.{case.suffix}", case.recipe, frames=120_000)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
@@ -234,7 +239,7 @@ def test_or_it_is_refused_with_the_cause(tmp_path, suffix, cause):
 
 @pytest.mark.parametrize(
     ("name", "recipe"),
-    [("a.wma", ""), ("a.voc", "sox -b 16"), ("a.wav", "-c:a libmp3lame")],
+    slow_but([("a.wma", ""), ("a.voc", "sox -b 16"), ("a.wav", "-c:a libmp3lame")], 0),
 )
 def test_other_formats_can_be_inputs(tmp_path, name, recipe):
     assert not assert_read_right(make(tmp_path / name, recipe)).damaged

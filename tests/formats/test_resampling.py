@@ -13,7 +13,7 @@ from scipy import signal
 from streamfilt import FileError, Gain, Highpass, process_file
 from streamfilt.files.job import process_stream
 from tests.files.test_recorders import AUDIOMOTH, triggered
-from tests.formats.oracle import assert_close, decode, filter_beside, make, probe
+from tests.formats.oracle import assert_close, decode, filter_beside, make, probe, slow_but
 from tests.formats.test_foreign import aiff
 from tests.formats.wavs import HIGHPASS, chunk, chunks_of, config, noise, run, wav
 
@@ -58,14 +58,18 @@ def test_sound_above_the_new_limit_does_not_alias(tmp_path):
 @pytest.mark.needs("ffmpeg", "ffprobe")
 @pytest.mark.parametrize(
     ("old", "suffix", "new"),
-    [
-        (44100, ".opus", 48000),
-        (96000, ".mp3", 48000),
-        (250_000, ".m4a", 96000),
-        (384_000, ".ogg", 192_000),
-        (768_000, ".flac", 384_000),
-        (22050, ".webm", 24000),
-    ],
+    slow_but(
+        [
+            (44100, ".opus", 48000),
+            (96000, ".mp3", 48000),
+            (250_000, ".m4a", 96000),
+            (384_000, ".ogg", 192_000),
+            (768_000, ".flac", 384_000),
+            (22050, ".webm", 24000),
+        ],
+        0,
+        1,
+    ),
 )
 def test_a_rate_that_a_format_cannot_hold_is_converted_with_a_note(tmp_path, old, suffix, new):
     (tmp_path / "a.wav").write_bytes(wav(tones(old // 2, old), rate=old))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from streamfilt import process_file
+from tests.formats.oracle import slow_but
 from tests.formats.wavs import HIGHPASS, chunk, chunks_of, ffmpeg, noise, wav
 
 pytestmark = pytest.mark.needs("ffmpeg", "ffprobe")
@@ -52,17 +53,22 @@ def lost(report):
 
 @pytest.mark.parametrize(
     "route",
-    [
-        "flac flac",
-        "mp3 mp3",
-        "aiff aiff",
-        "ogg ogg",
-        "opus opus",
-        "caf caf",
-        "au au",
-        "flac ogg ogg opus flac",
-        "mp3 wav aiff",
-    ],
+    slow_but(
+        [
+            "flac flac",
+            "mp3 mp3",
+            "aiff aiff",
+            "ogg ogg",
+            "opus opus",
+            "caf caf",
+            "au au",
+            "flac ogg ogg opus flac",
+            "mp3 wav aiff",
+        ],
+        0,
+        1,
+        7,
+    ),
 )
 def test_all_tags_and_cover_art_follow_among_formats_of_a_family(tmp_path, originals, route):
     first, *rest = route.split()

@@ -16,6 +16,7 @@ from tests.formats.oracle import (
     filter_beside,
     itunes_item,
     make,
+    slow_but,
     sweeps,
 )
 from tests.formats.wavs import HIGHPASS, filtered
@@ -30,12 +31,15 @@ def add_itunes_tag(path, delay, length):
 
 @pytest.mark.parametrize(
     ("stated_by", "frames", "rate"),
-    [
-        ("edit list", 30_001, 44100),
-        ("edit list", 20_480, RATE),
-        ("tag", 30_001, 44100),
-        ("both", 29_000, RATE),
-    ],
+    slow_but(
+        [
+            ("edit list", 30_001, 44100),
+            ("edit list", 20_480, RATE),
+            ("tag", 30_001, 44100),
+            ("both", 29_000, RATE),
+        ],
+        2,
+    ),
 )
 def test_aac_keeps_its_length_and_its_start_in_place(tmp_path, stated_by, frames, rate):
     path = make(tmp_path / "a.m4a", "-use_editlist 0" * (stated_by == "tag"), "mono", frames, rate)
@@ -46,6 +50,7 @@ def test_aac_keeps_its_length_and_its_start_in_place(tmp_path, stated_by, frames
     assert_close(decode(path)[0], filtered(sweeps("mono", frames, rate), rate), 0.2)
 
 
+@pytest.mark.slow
 def test_an_itunes_tag_of_another_encoding_cuts_nothing(tmp_path):
     add_itunes_tag(path := make(tmp_path / "a.m4a"), 1024, 25_000)
     assert filter_beside(path, ".wav")[1].frames == 30_001

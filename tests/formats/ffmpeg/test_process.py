@@ -27,6 +27,7 @@ def either_way(request, monkeypatch, tmp_path):
         monkeypatch.setattr(process, "_DESCRIPTORS", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["-x.m4a", "concat:a|b%d.m4a"])
 def test_a_name_is_only_a_name(tmp_path, either_way, name):
     wanted = expected(make(tmp_path / "a.m4a", "-c:a alac"))
@@ -83,6 +84,7 @@ def encoding(tmp_path):
             run.kill()
 
 
+@pytest.mark.slow
 def test_a_killed_ffmpeg_leaves_no_output(tmp_path, encoding):
     run, ffmpeg = encoding
     os.kill(ffmpeg, signal.SIGKILL)
@@ -97,6 +99,7 @@ def test_no_ffmpeg_outlives_a_kill(encoding):
         assert wait_until(lambda: not is_running(ffmpeg), 10)
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_ffmpeg_and_leaves_no_output(tmp_path, encoding):
     run, ffmpeg = encoding
     run.send_signal(signal.SIGINT)

@@ -24,6 +24,7 @@ from tests.formats.oracle import (
     other_warnings,
     probe,
     raw_input,
+    slow_but,
     sweeps,
     without_padding,
 )
@@ -109,12 +110,18 @@ def assert_filtered_in_sync(path, target, tracks=2):
 
 @pytest.mark.parametrize(
     ("suffix", "options"),
-    [
-        ("mp4", [*H264, "-c:s", "mov_text", "-timecode", "01:02:03:04", "-movflags", "+faststart"]),
-        ("mov", [*H264, "-c:s", "mov_text", "-timecode", "01:02:03:04", "-c:a", "pcm_s24le"]),
-        ("mkv", [*H264, "-c:a:0", "aac", "-c:a:1", "flac"]),
-        ("webm", ["-c:v", "libvpx", "-c:a:1", "libvorbis"]),
-    ],
+    slow_but(
+        [
+            (
+                "mp4",
+                [*H264, "-c:s", "mov_text", "-timecode", "01:02:03:04", "-movflags", "+faststart"],
+            ),
+            ("mov", [*H264, "-c:s", "mov_text", "-timecode", "01:02:03:04", "-c:a", "pcm_s24le"]),
+            ("mkv", [*H264, "-c:a:0", "aac", "-c:a:1", "flac"]),
+            ("webm", ["-c:v", "libvpx", "-c:a:1", "libvorbis"]),
+        ],
+        0,
+    ),
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_every_track_is_filtered_in_sync_and_the_rest_is_copied(tmp_path, suffix, options):
@@ -128,6 +135,7 @@ def test_every_track_is_filtered_in_sync_and_the_rest_is_copied(tmp_path, suffix
     assert filter_beside(path)[0].read_bytes() == first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["mp4", "m2ts"])
 def test_a_rotated_film_that_was_cut_between_key_frames_stays_in_sync(tmp_path, suffix):
     ffmpeg(*PICTURE, *raw_input(tmp_path, frames=96_000), *H264, tmp_path / "whole.mp4")
@@ -139,6 +147,7 @@ def test_a_rotated_film_that_was_cut_between_key_frames_stays_in_sync(tmp_path, 
     assert_filtered_in_sync(path, target, 1)
 
 
+@pytest.mark.slow
 def test_a_cameras_mp4_with_pcm_keeps_it_in_place(tmp_path):
     path = tmp_path / "a.mp4"
     ffmpeg(*PICTURE, *raw_input(tmp_path), *H264, "-c:a", "pcm_s16be", "-f", "mov", path)
@@ -149,6 +158,7 @@ def test_a_cameras_mp4_with_pcm_keeps_it_in_place(tmp_path):
     assert_close(decode(path)[0], wanted, 2e-4)
 
 
+@pytest.mark.slow
 def test_an_avi_keeps_its_video(tmp_path):
     path = tmp_path / "a.avi"
     ffmpeg(*PICTURE, *raw_input(tmp_path), "-c:v", "mjpeg", "-c:a", "pcm_u8", "-bitexact", path)
@@ -157,6 +167,7 @@ def test_an_avi_keeps_its_video(tmp_path):
     assert_filtered_in_sync(path, target, 1)
 
 
+@pytest.mark.slow
 def test_audio_that_moved_against_the_video_is_reported(tmp_path, monkeypatch):
     path = tmp_path / "a.mkv"
     ffmpeg(*PICTURE, *raw_input(tmp_path), *H264, "-c:a", "flac", path)
@@ -164,6 +175,7 @@ def test_audio_that_moved_against_the_video_is_reported(tmp_path, monkeypatch):
     assert filter_beside(path)[1].warnings == ("the audio has moved by +20 ms against the video",)
 
 
+@pytest.mark.slow
 def test_a_tag_too_long_for_a_command_line_is_written(tmp_path):
     text = "a=b; #c \\ d\n" * 20_000 + "end"
     info = chunk(b"LIST", b"INFO" + chunk(b"ICMT", text.encode()))
@@ -171,6 +183,7 @@ def test_a_tag_too_long_for_a_command_line_is_written(tmp_path):
     assert probe(filter_beside(tmp_path / "a.wav", ".m4a")[0])["format"]["tags"]["comment"] == text
 
 
+@pytest.mark.slow
 def test_a_gap_in_the_audio_stays_where_it_was(tmp_path):
     path, gap = tmp_path / "a.mkv", r"asetpts=PTS+gte(T\,1)*0.4/TB"
     ffmpeg(*raw_input(tmp_path, frames=96_000), "-af", gap, "-c:a", "pcm_s16le", path)
@@ -178,6 +191,7 @@ def test_a_gap_in_the_audio_stays_where_it_was(tmp_path):
     assert_filtered_in_sync(path, filter_beside(path)[0], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["m4a", "mka"])
 def test_cover_art_and_tags_stay_with_audio(tmp_path, suffix):
     ffmpeg(*PICTURE, "-frames:v", 1, art := tmp_path / "art.png")
@@ -192,6 +206,7 @@ def test_cover_art_and_tags_stay_with_audio(tmp_path, suffix):
     assert len(before[0]) == 1
 
 
+@pytest.mark.slow
 def test_boxes_that_ffmpeg_does_not_know_are_kept_but_stale_gapless_data_is_not(tmp_path):
     path, kept, maker = (
         make(tmp_path / "a.m4a"),
@@ -208,6 +223,7 @@ def test_boxes_that_ffmpeg_does_not_know_are_kept_but_stale_gapless_data_is_not(
     assert_close(decode(target)[0], expected(path)[:30_001])
 
 
+@pytest.mark.slow
 def test_what_another_container_cannot_take_is_named(tmp_path):
     path = film(tmp_path / "a.mkv", *H264, "-c:a", "flac")
     target, report = filter_beside(path, ".mp4")
@@ -221,13 +237,14 @@ def test_what_another_container_cannot_take_is_named(tmp_path):
     assert [c["tags"]["title"] for c in probe(tmp_path / "a-out.wav")["chapters"]] == ["One", "Two"]
 
 
-@pytest.mark.parametrize("suffix", [".wav", ".m4a", ".mka"])
+@pytest.mark.parametrize("suffix", slow_but([".wav", ".m4a", ".mka"], 0))
 def test_asking_for_audio_alone_gives_no_warning_about_the_video(tmp_path, suffix):
     ffmpeg(*PICTURE, *raw_input(tmp_path), *H264, "-c:a", "alac", path := tmp_path / "a.mp4")
     target, report = filter_beside(path, suffix)
     assert ([s["codec_type"] for s in probe(target)["streams"]], report.warnings) == (["audio"], ())
 
 
+@pytest.mark.slow
 def test_a_stream_that_cannot_be_copied_prevents_replacing_the_original(tmp_path):
     path = tmp_path / "a.mov"
     ffmpeg(
@@ -246,6 +263,7 @@ def test_a_film_without_sound_says_so(tmp_path):
         filter_beside(tmp_path / "a.mp4")
 
 
+@pytest.mark.slow
 def test_text_and_length_survive_a_trip_through_m4a(tmp_path):
     path = make(tmp_path / "a.flac", "-metadata title=Größe -metadata track=3")
     for suffix in (".m4a", ".flac"):
@@ -255,11 +273,13 @@ def test_text_and_length_survive_a_trip_through_m4a(tmp_path):
         assert report.warnings == ()
 
 
+@pytest.mark.slow
 def test_a_pcm_encoding_selects_alac(tmp_path):
     target, _ = filter_beside(make(tmp_path / "a.m4a"), settings=config(encoding="pcm24"))
     assert kind(target)[0][1:] == ["alac", "48000", 2, "stereo", "24"]
 
 
+@pytest.mark.slow
 def test_file_objects_pipes_zero_phase_and_analysis_work_too(tmp_path):
     path, result = make(tmp_path / "a.m4a", "-c:a alac"), io.BytesIO()
     process_file(

@@ -85,6 +85,7 @@ def test_a_header_that_contradicts_itself_is_refused(tmp_path):
         run(tmp_path, data[:38] + struct.pack("<H", 7) + data[40:])
 
 
+@pytest.mark.slow
 @pytest.mark.needs("ffmpeg")
 @pytest.mark.parametrize("codec", ["adpcm_ima_wav", "adpcm_ms"])
 @pytest.mark.parametrize("block_bytes", [1024, 128])

@@ -186,7 +186,8 @@ def test_stray_bytes_cannot_pass_for_audio_after_the_encoding_changes(tmp_path):
 
 def test_a_file_with_no_frames_keeps_its_chunks(tmp_path):
     report, output = run(tmp_path, wav(SAMPLES[:0], after=LIST))
-    assert (report.frames, report.warnings, output) == (0, (), wav(SAMPLES[:0], after=LIST))
+    assert (report.frames, output) == (0, wav(SAMPLES[:0], after=LIST))
+    assert report.warnings == ("holds no audio: its length is 0 frames",)
 
 
 @pytest.mark.parametrize(
