@@ -88,7 +88,10 @@ def speed(table, folder, rounds):
         for frames in 128, len(samples):
             run = functools.partial(ns_per_sample, samples.astype(np.float32), frames)
             low, middle, high = np.percentile([run() for _ in range(4 * rounds)], [10, 50, 90])
-            work, result = f"A sample of {name}, blocks of {frames}", f"{low:.1f} to {high:.1f} ns"
+            work, result = (
+                f"CPU time for a sample of {name}, blocks of {frames}",
+                f"{low:.1f} to {high:.1f} ns",
+            )
             # Small blocks mostly measure the call from Python.
             limit = "" if frames == 128 else f"{MAX_NS_PER_SAMPLE} ns"
             met = not limit or middle < MAX_NS_PER_SAMPLE
@@ -99,10 +102,10 @@ def ns_per_sample(samples, frames):
     processor = Processor(AdaptiveHighpass(), RATE, samples.size // len(samples))
     blocks = np.split(samples, len(samples) // frames)
     out = np.empty_like(blocks[0])
-    start = time.perf_counter_ns()
+    start = time.process_time_ns()
     for block in blocks:
         processor.process(block, out)
-    return (time.perf_counter_ns() - start) / samples.size
+    return (time.process_time_ns() - start) / samples.size
 
 
 def main():

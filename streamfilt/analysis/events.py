@@ -100,7 +100,7 @@ class EventFinder:
             return
         size = max(1, _SAMPLES_PER_CHUNK // self._detector.design.channels)
         for start in range(0, len(block), size):
-            chunk = np.require(block[start : start + size], block.dtype.char, "CA")
+            chunk = np.require(block[start : start + size], block.dtype.char, ["C", "A"])
             if not self._started:  # An offset that was always there is no thump.
                 self._detector.settle(chunk[0])
                 self._started = True

@@ -1,8 +1,8 @@
-/* The adaptive highpass. `adaptive_design.py` explains the method and holds its constants, and
- * `adaptive_reference.py` is the same algorithm in Python.
+/* The adaptive highpass. `adaptive/design.py` explains the method and holds its constants, and
+ * `adaptive/reference.py` is the same algorithm in Python.
  *
  * Python owns all the memory. Tuning and Channel hold nothing but doubles, and
- * `adaptive_design.py` declares each of them again as a NumPy record with the same fields. */
+ * `adaptive/design.py` declares each of them again as a NumPy record with the same fields. */
 #ifndef STREAMFILT_ADAPTIVE_H
 #define STREAMFILT_ADAPTIVE_H
 

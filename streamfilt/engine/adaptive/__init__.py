@@ -1,11 +1,12 @@
 """The adaptive highpass as a node: its state, and the choice between C and Python."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfilt.engine.adaptive_design import (
+from streamfilt.engine.adaptive.design import (
     FILE_LOOKAHEAD_MS,
     MAX_LOOKAHEAD_MS,
     STREAM_LOOKAHEAD_MS,
@@ -27,6 +28,17 @@ __all__ = [
 Trace = NDArray[np.float32]
 
 
+def _implementation(backend: str) -> Callable[..., int]:
+    # Both use the same state, so a pickle also loads where there is no kernel.
+    if backend != SCIPY and KERNEL_PATHS:
+        from streamfilt.engine import _kernel
+
+        return _kernel.adapt
+    from streamfilt.engine.adaptive.reference import adapt
+
+    return adapt
+
+
 class AdaptiveFilter:
     """A highpass whose cutoff rises during pops and gusts. Its output is `latency_frames` late.
 
@@ -43,12 +55,7 @@ class AdaptiveFilter:
         self._state = design.initial_state()
         self._delay = np.zeros((len(self._state), self.latency_frames))
         self.cutoffs_hz: NDArray[np.float64] = self._state["cutoff_hz"][: design.channels]
-        # Both back ends use the same state, so a pickle also loads where there is no kernel.
-        if self._backend != SCIPY and KERNEL_PATHS:
-            from streamfilt.engine._kernel import adapt
-        else:
-            from streamfilt.engine.adaptive_reference import adapt
-        self._adapt = adapt
+        self._adapt = _implementation(self._backend)
         self._arguments = (
             design.tuning(),
             self._state,

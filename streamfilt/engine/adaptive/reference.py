@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter, sosfilt
 
-from streamfilt.engine.adaptive_design import (
+from streamfilt.engine.adaptive.design import (
     LAGS,
     PAST,
     SAMPLES_PER_STEP,

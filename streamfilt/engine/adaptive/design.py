@@ -135,8 +135,8 @@ class AdaptiveDesign:
         # The ends of the sensitivity's range divide and multiply the odds by ten.
         weights[:, -1] += (2 * self.sensitivity - 1) * math.log(10)
         radians_per_hz, glide = math.pi / self.sample_rate, -math.expm1(-frame_ms / _GLIDE_MS)
-        fields = np.moveaxis(bands, 0, -1), decay, attack, release, weights, radians_per_hz, glide
-        return np.array([fields], _TUNING)
+        fields = np.transpose(bands, (1, 2, 0)), decay, attack, release, weights
+        return np.array([(*fields, radians_per_hz, glide)], _TUNING)
 
     def initial_state(self) -> Records:
         """Return a record for each column of a block, at rest and in silence."""
@@ -160,4 +160,5 @@ def _band(low: float, high: float, order: int) -> list[list[float]]:
         return [value / (1 + g * damping + g * g) for value in row]
 
     upper = [section(high, math.pi * k / (2 * order)) for k in range(1, order, 2)]
-    return [section(low, math.pi / 4, highpass=True), *upper, [1, 0, 0, 0, 0]][:3]
+    unchanged = [[1.0, 0.0, 0.0, 0.0, 0.0]] * (2 - len(upper))
+    return [section(low, math.pi / 4, highpass=True), *upper, *unchanged]
