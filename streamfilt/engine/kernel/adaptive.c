@@ -82,6 +82,7 @@ static void find_aperiodicity(const Channel *detector, double *aperiodicity) {
 static void score(const Tuning *tuning, Channel *detector, double *power, double *scores) {
     double *envelopes = detector->envelopes, aperiodicity[PITCH_BANDS], features[FEATURES];
     find_aperiodicity(detector, aperiodicity);
+    /* The small constants keep the logarithms finite, and the cutoff at rest in silence. */
     double a = aperiodicity[LOW] + 0.003;
     power[FLOOR] = power[LOW] * a * a * sqrt(a);
     power[PEAK] = power[VOICE] + 0.3 * power[LOW];
@@ -113,6 +114,7 @@ static void steer(const Tuning *tuning, Channel *channels, size_t count, float *
     }
     score(tuning, channels, power, scores);
     double odds = scores[BURST] + scores[WIND] * scores[REACH] / (scores[WIND] + scores[REACH]);
+    /* From 0 to 1. Below small odds it is negative, so that the filter rests exactly. */
     double height = (odds - 0.02) / (odds + 1);
     for (Channel *channel = channels; channel < channels + count; channel++) {
         double cutoff_hz = channel->resting_hz;
@@ -176,8 +178,9 @@ static void write_tile(const AdaptiveRun *run, const Tile *tile, size_t done) {
     for (size_t n = 0; n < tile->frames; n++)
         EACH(k, 2) {
             size_t i = (done + n) * run->channel_count + tile->column[k];
-            if (run->out_format == FLOAT32) ((float *)run->out)[i] = (float)LANE(tile->samples[n], k);
-            else ((double *)run->out)[i] = LANE(tile->samples[n], k);
+            double y = LANE(tile->samples[n], k);
+            if (run->out_format == FLOAT32) ((float *)run->out)[i] = (float)y;
+            else ((double *)run->out)[i] = y;
         }
 }
 
@@ -230,13 +233,15 @@ INLINE void integrate(Half *state, Half g, Half x, Half *band, Half *low) {
 
 /* Each lane (see `AdaptiveDesign`) is the input less some of the bandpass, of the lowpass, and of
  * the lowpass applied twice. A channel that is not filtered has none of them. */
-static const double MIXES[][3] = {{0, 0, 0}, {DAMPING / 2, 0.5, 0}, {DAMPING, 0, 0}, {DAMPING, 0, 0.5}};
+static const double MIXES[][3] = {
+    {0, 0, 0}, {DAMPING / 2, 0.5, 0}, {DAMPING, 0, 0}, {DAMPING, 0, 0.5}};
 
 INLINE void filter(const AdaptiveRun *run, Tile *tile, int lanes) {
     const double *mixes[2];
-    Half mix[3], gains[3], state[2][2], band, low;
-    Half rate = both(run->tuning->glide), keep = minus(both(1), rate), target = GATHER(tile, target);
-    EACH(k, 2) mixes[k] = MIXES[tile->channel[k]->resting_hz ? 1 + tile->column[k] / run->heard : 0];
+    Half mix[3], gains[3], state[2][2], band, low, target = GATHER(tile, target);
+    Half rate = both(run->tuning->glide), keep = minus(both(1), rate);
+    EACH(k, 2)
+        mixes[k] = MIXES[tile->channel[k]->resting_hz ? 1 + tile->column[k] / run->heard : 0];
     EACH(i, 3) mix[i] = pair(mixes[0][i], mixes[1][i]), gains[i] = GATHER(tile, gains[i]);
     EACH(i, 2) EACH(j, 2) state[i][j] = GATHER(tile, integrators[i][j]);
     for (size_t n = 0; n < tile->frames; n++) {
@@ -274,7 +279,7 @@ static size_t run_tiles(const AdaptiveRun *run, size_t done, size_t frames, size
     return nonfinite;
 }
 
-size_t adaptive_run(const AdaptiveRun *run) {
+static size_t run_steps(const AdaptiveRun *run) {
     size_t step = run->decimation * SAMPLES_PER_STEP, group = run->linked ? run->heard : 1;
     size_t phase = (size_t)(run->position % step), nonfinite = 0;
     uint64_t steps = run->position / step;
@@ -295,3 +300,16 @@ size_t adaptive_run(const AdaptiveRun *run) {
     }
     return nonfinite;
 }
+
+#if HAVE_X86_PATHS && defined(__GNUC__)
+/* The same code with wider vectors. Without fused multiply-add, it gives the same bits. */
+COMPILED_FOR("avx2") __attribute__((flatten)) static size_t run_with_avx2(const AdaptiveRun *run) {
+    return run_steps(run);
+}
+
+size_t adaptive_run(const AdaptiveRun *run) {
+    return __builtin_cpu_supports("avx2") ? run_with_avx2(run) : run_steps(run);
+}
+#else
+size_t adaptive_run(const AdaptiveRun *run) { return run_steps(run); }
+#endif
