@@ -43,7 +43,7 @@ def design_sections(
 def design_highpasses(
     parameters: PrototypeParameters, cutoffs_hz: Floats, sample_rate: float
 ) -> Floats:
-    """Take the steps of `design_sections` for many highpasses at once, as (cutoffs, sections, 6)."""
+    """Do as `design_sections` does for many highpasses at once, as (cutoffs, sections, 6)."""
     factors = prototype(parameters).factors
     warped = np.tan(np.pi / sample_rate * cutoffs_hz)  # In units of twice the sample rate.
     sos = np.zeros((len(cutoffs_hz), len(factors), 6))
