@@ -154,6 +154,7 @@ def test_the_current_cutoff_is_one_array_that_follows_the_trace_and_resets():
 
 def test_a_warmed_up_node_joins_one_that_always_ran():
     design, x = DESIGNS["mono"], np.tile(voice(seconds=2) + wind(2) / 3 + pop(2), 7)
+    x[: -6 * RATE] *= 10  # The detector still remembers this louder part at the join.
     at, node = len(x) - RATE + 5, AdaptiveFilter(design)
     node.reset(at - design.warm_up_frames)
     node.process(x[at - design.warm_up_frames : at], None)
