@@ -23,6 +23,7 @@ def test_a_voice_of_known_pitch(centre_hz, condition):
     assert findings.lowest_pitch_hz == pytest.approx(lowest_hz, rel=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.needs("espeak-ng", "parselmouth")
 @pytest.mark.parametrize(("name", "pitch"), signals.ESPEAK_VOICES)
 def test_spoken_text_agrees_with_praat(name, pitch):

@@ -55,6 +55,7 @@ def test_real_music_and_nature_keep_their_bass(name):
     assert highpass.cutoff_hz <= 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VOICES)
 def test_a_real_voice_over_real_music_counts_as_music(name):
     assert analyze(mix(read(name), read(MUSIC), -10), RATE).cutoff_hz <= 30

@@ -218,6 +218,7 @@ def test_dehum_leaves_a_file_without_hum_as_it_is():
     np.testing.assert_array_equal(soundfile.read("same.wav")[0], soundfile.read("music.wav")[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [

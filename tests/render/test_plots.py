@@ -75,6 +75,7 @@ def test_orders_of_a_specification_keep_its_cutoff():
     assert_allclose([value_at(line, 16_306.33) for line in curves], -3.01, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("stages", "curves"),
