@@ -16,7 +16,7 @@ from tests.support import ROOT
 BLOCKS = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", (ROOT / "docs/switching.md").read_text("utf-8"))
 STEPS = {"PCM_16": 2.0**-15, "PCM_24": 2.0**-23}
 
-pytestmark = pytest.mark.needs("sox", "ffmpeg")
+pytestmark = [pytest.mark.needs("sox", "ffmpeg"), pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")

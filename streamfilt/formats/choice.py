@@ -80,7 +80,7 @@ def choose_format(
     for source, codec in zip(sources, codecs, strict=True):
         if source.channels > _CHANNELS.get(codec, source.channels):
             raise FileError(
-                f"has {source.channels} channels, but {codec.upper()} holds at most "
+                f"has {source.channels} channels, but {_display_name(codec)} holds at most "
                 f"{_CHANNELS[codec]}; write a .wav, or mix it down first with SoX or FFmpeg"
             )
         rates.append(_choose_rate(source, codec, output.sample_rate, in_place, warnings))
@@ -89,6 +89,10 @@ def choose_format(
 
             check_mp3_bitrate(output.bitrate, rates[-1])
     return OutputFormat(container, encodings, bits, tuple(rates), output.bitrate, "float32" in held)
+
+
+def _display_name(codec: str) -> str:
+    return codec.title() if codec in ("opus", "vorbis") else codec.upper()
 
 
 def _are_related(first: str, second: str) -> bool:
@@ -113,7 +117,7 @@ def _choose_rate(
     old = source.sample_rate
     rate = _nearest_rate(codec, wanted or old)
     if rate != (wanted or old):
-        limit = f"{codec.upper()} cannot be written at {wanted or old} Hz"
+        limit = f"{_display_name(codec)} cannot be written at {wanted or old} Hz"
         if wanted or in_place:
             raise FileError(f"{limit}; use --output-rate {rate}, or write a .wav")
         lost = f", which removes all above {rate // 2} Hz" if rate < old else ""
@@ -141,13 +145,12 @@ def _choose_container(
         if not _are_related(named, source.container):
             warnings.warn(f"is {source.container}, though named {suffix}; wrote {named}")
             return named
-    if suffix not in ("", source_suffix) or source.container not in FORMATS:
-        kind = source.container if suffix in ("", source_suffix) else suffix
+    if suffix not in ("", source_suffix):
         choices = ", ".join(row.suffixes.split()[0] for row in FORMATS.values())
-        raise UsageError(
-            f"cannot write {kind} files; add --format flac, or end the output's name in one of "
-            f"{choices}"
-        )
+        raise UsageError(f"cannot write {suffix} files; end the output's name in one of {choices}")
+    if source.container not in FORMATS:
+        way_out = "write to another name with" if in_place else "add"
+        raise UsageError(f"cannot write {source.container} files; {way_out} --format flac or mp3")
     return source.container
 
 

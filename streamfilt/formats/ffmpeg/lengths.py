@@ -34,13 +34,17 @@ def scan_exactly(file: Bytes, media: Media, warnings: Warnings) -> None:
             excess, slack = track.frames - len(span), track.meter.packet_frames - 1
         else:
             excess, slack = _excess(file, media, track)
-        if 0 < excess <= min(_MAX_PADDING, track.frames) and (span or media.demuxer == "mov"):
+        if 0 < excess < track.frames and (
+            span or (media.demuxer == "mov" and excess <= _MAX_PADDING)
+        ):
             track.frames, track.padding = track.frames - excess, excess
         elif track.frames and -excess > slack and not warnings.faults:
             fault = (
                 f"truncated: {track.frames} of its {track.frames - excess} frames can be decoded"
             )
             warnings.damage(fault, "filtered those")
+        if (hidden := track.skip + track.padding) > 2 * _MAX_PADDING:  # It is audio, then.
+            track.decoded_bytes -= track.decoded_bytes * hidden // (track.frames + hidden)
 
 
 def _excess(file: Bytes, media: Media, track: Track) -> tuple[int, int]:
@@ -73,7 +77,7 @@ def _caf_span(file: Bytes) -> range | None:
 
 
 def _itunes_span(file: Bytes, media: Media) -> range | None:
-    """Return the frames that `iTunSMPB` selects, unless it is absent or stale."""
+    """Return the frames of a file that has `iTunSMPB`, which FFmpeg 9 applies even if stale."""
     numbers = gapless_numbers(media.format.get("tags", {}).get("iTunSMPB", ""))
     audio = media.of_type("audio")
     if media.demuxer != "mov" or media.videos or len(audio) != 1 or not numbers:
@@ -81,10 +85,10 @@ def _itunes_span(file: Bytes, media: Media) -> range | None:
     # These count the track's ticks, and for HE-AAC a tick can be two frames.
     tick_s, rate = Fraction(audio[0]["time_base"]), int(audio[0].get("sample_rate", 0))
     delay_s, padding_s, length_s = (number * tick_s for number in numbers)
-    if (edit := _edit(file, media, audio[0])) is None or edit.start_s not in (0, delay_s):
+    if (edit := _edit(file, media, audio[0])) is None:
         return None
     # The track's own length may or may not include the padding.
-    spare_s = edit.start_s + edit.length_s - delay_s - length_s
-    if not -Fraction(1, 500) <= spare_s <= padding_s + Fraction(1, 500):
-        return None
+    spare_s, rounding_s = edit.start_s + edit.length_s - delay_s - length_s, Fraction(1, 500)
+    if edit.start_s not in (0, delay_s) or not -rounding_s <= spare_s <= padding_s + rounding_s:
+        delay_s, length_s = edit
     return range(round(delay_s * rate), round((delay_s + length_s) * rate))

@@ -56,6 +56,7 @@ def through_a_stream(data):
     return process_stream(io.BytesIO(data), output, HIGHPASS), output.getvalue()
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(layouts())
 def test_any_valid_layout_comes_back_with_only_its_samples_changed(folder, layout):
