@@ -51,7 +51,7 @@ _GIL_WAIT_S = 0.0002  # The longest that another thread can keep a callback wait
 _REALTIME_PRIORITY = 20  # Below the sound servers and the kernel's interrupt threads.
 _TIMER_BLOCK_S = 0.01
 _MAX_TIMER_LAG_S = 0.5
-_STARTUP_POLL_S, _REPORT_INTERVAL_S = 0.01, 0.5
+_STARTUP_POLL_S, _REPORT_INTERVAL_S, _ASLEEP_POLL_S = 0.01, 0.5, 3.0
 _MAX_TIMESTAMP_DELAY_S = 10
 
 
@@ -131,7 +131,7 @@ class Streams:
         """Publish the figures that cost too much, or may block, on an audio thread."""
         request_realtime()  # A thread that is preempted while it has the GIL stalls the audio.
         shared, interval_s = self._shared, _STARTUP_POLL_S
-        while not self._closed.wait(interval_s):
+        while not self._closed.wait(interval_s if self._main.host else _ASLEEP_POLL_S):
             if not (self._main.host and all(shared.counters[PROGRESS:][: len(self._streams)])):
                 continue
             with self._connecting:

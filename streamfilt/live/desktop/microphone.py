@@ -56,8 +56,8 @@ class VirtualMic(VirtualDevice):
         self.node = 0 if self.pipe else int(source.proplist["object.id"])
         self._take_back_calls(pulse, source, set(real.values()))
         calls = _calls(pulse, source)
-        self.in_use = any(not call.corked for call in calls)
-        self.running = source.state == "running"
+        self._index, self.running = source.index, source.state == "running"
+        self.check_use(pulse)
 
         # A server moves the calls on the default source along when the default changes. This one
         # becomes the default when the last microphone is unplugged, until a microphone returns.
@@ -142,9 +142,9 @@ class VirtualMic(VirtualDevice):
                 return
             # PulseAudio ignores a move to the same source, so go by way of a silent one.
             name = f"{self.name}.silence"
-            module = pulse.module_load("module-null-sink", f"sink_name={name} norewinds=1")
+            module = pulse.module_load("module-null-source", f"source_name={name}")
             try:
-                pulse.source_output_move(call.index, pulse.get_sink_by_name(name).monitor_source)
+                pulse.source_output_move(call.index, pulse.get_source_by_name(name).index)
                 pulse.source_output_move(call.index, source.index)
             finally:
                 pulse.module_unload(module)

@@ -128,6 +128,10 @@ class SoundServer:
                 writes_silence = any(mic.write_silence() for mic in mics)
                 if (asked := self._scans_asked) > self._scans_done or self._changed:
                     self._changed = False
+                    for device in self._wanted:
+                        if not device.in_use:
+                            device.check_use(pulse)
+                            self._on_change()
                     self._maintain(pulse)
                     self.devices = _list_devices(pulse)
                     self._scans_done = asked

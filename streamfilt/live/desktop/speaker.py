@@ -61,8 +61,8 @@ class VirtualSpeaker(VirtualDevice):
         if self.claims_default or (self.keeps_default and default_is_real):
             self.claims_default = False
             pulse.sink_default_set(self.name)
-        self.in_use = any(s.sink == sink.index and not s.corked for s in pulse.sink_input_list())
-        self.running = sink.state == "running"
+        self._index, self.running = sink.index, sink.state == "running"
+        self.check_use(pulse)
 
     def remove(self, pulse: Any) -> None:
         if pulse.server_info().default_sink_name == self.name and self.real_default:

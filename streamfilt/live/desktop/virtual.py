@@ -20,7 +20,7 @@ from streamfilt.live.status import Reporter
 
 # Version 0.1 also made a sink named "to_streamfilt", which a killed run may have left behind.
 _NAME = r"(?:to_)?(streamfilt(?:_speaker)?(?:_\d+)?)"
-_DEVICE_NAME = re.compile(rf"{_NAME}(?:\.monitor)?")
+_DEVICE_NAME = re.compile(rf"{_NAME}(?:\.monitor|\.silence)?")
 _MODULE_ARGUMENT = re.compile(rf"(?:source|sink)_name={_NAME} ")
 _CABLES = {
     "win32": "install VB-CABLE, and use 'CABLE Input' as {} and 'CABLE Output' as {}",
@@ -60,6 +60,7 @@ class VirtualDevice(ABC):
         self._report = report
         self.in_use = False  # Whether a program is recording from it or playing to it.
         self.running = False  # Whether the server passes audio through it, for any reason.
+        self._index: int | None = None  # The server's number for it.
         for number in itertools.count(1):
             suffix = f"_{number}" if number > 1 else ""
             self.name = name or self.first_name + suffix
@@ -90,6 +91,14 @@ class VirtualDevice(ABC):
         if device_id != self.real_default:
             with contextlib.suppress(OSError):
                 os.pwrite(self._file.fileno(), f"{device_id}\n".encode(), 0)
+
+    def check_use(self, pulse: Any) -> None:
+        """Update `in_use`, with a single request so that a sleeping run wakes soon."""
+        if self.direction == "input":
+            used = {s.source for s in pulse.source_output_list() if not s.corked}
+        else:
+            used = {s.sink for s in pulse.sink_input_list() if not s.corked}
+        self.in_use = self._index in used
 
     @abstractmethod
     def maintain(self, pulse: Any) -> None:

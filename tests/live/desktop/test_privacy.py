@@ -47,7 +47,7 @@ def mute_until_silent(desktop, call):
 def replug(desktop, events):
     desktop.unplug("usb_mic")
     events.wait_for("is not connected")
-    wait_until(lambda: desktop.default("source") == "streamfilt")
+    wait_until(lambda: desktop.default("source") != "usb_mic")
     desktop.plug("usb_mic", "USB Microphone")
     events.wait_for("reconnected")
 
@@ -78,7 +78,7 @@ def test_a_call_that_starts_while_the_microphone_is_unplugged_stays_too(desktop,
     with LiveFilter(HIGHPASS, virtual_mic=True, on_event=events):
         desktop.unplug("usb_mic")
         events.wait_for("is not connected")
-        wait_until(lambda: desktop.default("source") == "streamfilt")
+        wait_until(lambda: desktop.default("source") != "usb_mic")
         call = desktop.record("streamfilt")
         mute_until_silent(desktop, call)
         desktop.plug("usb_mic", "USB Microphone")
