@@ -19,7 +19,7 @@ def test_it_starts_one_panel_on_loopback_which_ends_with_the_run(tmp_path, monke
         link = streamfilt("panel").stdout
         assert streamfilt("panel").stdout == link
         with Client(link.strip()) as api:
-            assert api.status()["state"] == "running"
+            assert api.status()["state"] == "starting"
             assert api.anonymous("GET", "/api/status").status_code == 401
         assert ports() - before == {("127.0.0.1", api.port)}
     assert ports() == before

@@ -7,13 +7,12 @@ from multiprocessing.connection import Client
 import psutil
 import pytest
 
-from streamfilt import AdaptiveHighpass, Highpass, LiveFilter, Sections
+from streamfilt import AdaptiveHighpass, Sections
 from streamfilt.control import instances
 from streamfilt.errors import StreamfiltError
 from tests.control.service import (
     ON_FILE,
     TWO_CLOCKS,
-    VOICE,
     looping,
     private_env,
     reachable,
@@ -134,7 +133,7 @@ def test_it_shows_an_adaptive_stages_delay_and_cutoff_and_given_sections(status)
     def latency_ms():
         return json.loads(status("--json").stdout)["latency_ms"]
 
-    with reachable(LiveFilter(Highpass(cutoff_hz=80), input_file=VOICE, output="none")) as live:
+    with reachable(looping().start()) as live:
         fixed_ms = latency_ms()
         rows = Sections(sos=[[1, 0, 0, 1, 0, 0]], sample_rate=48000)
         live.update([AdaptiveHighpass(lookahead_ms=30), rows])

@@ -127,8 +127,9 @@ def running(*arguments, env=None, port=0):
 
 @contextlib.contextmanager
 def reachable(live):
-    """Let the terminal's commands reach `live`, as `streamfilt live` does with no flag."""
-    with live, ControlServer(None) as server:
+    """Let the terminal's commands reach `live`, with no flag. It need not be started."""
+    with contextlib.ExitStack() as stack, ControlServer(None) as server:
+        stack.callback(live.stop)
         server.serve(live)
         yield live
 

@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 import pytest
@@ -45,7 +46,12 @@ def in_place(path, content):
 
 def by_rename(path, content):
     path.with_suffix(".new").write_text(content)
-    path.with_suffix(".new").replace(path)
+
+    def renamed():
+        with contextlib.suppress(PermissionError):  # On Windows, while the watcher looks at it.
+            return path.with_suffix(".new").replace(path)
+
+    wait_until(renamed)
 
 
 def by_renaming_the_link_target(path, content):
