@@ -205,11 +205,13 @@ def test_a_file_that_was_added_to_or_edited_is_refused_and_not_filtered_twice(ch
 def test_recordings_that_begin_with_the_same_silence_or_dither_are_all_filtered():
     os.mkdir("in")
     write_pipeline(IN_PLACE)
-    dither = np.tile([1, -1, 0, -1, 1], 400) / 2**15
+    dither = np.tile([1, -1, 0, 0, 0], 400) / 2**15
     for seed in range(3):
         take = np.random.default_rng(seed).uniform(-0.2, 0.3, 500)
         soundfile.write(f"in/{seed}.wav", np.concatenate([np.zeros(9000), dither, take]), 48000)
         assert written_by() == {f"in/{seed}.wav": "new"}
+    append_audio("in/1.wav")
+    assert [bool(report.error) for report in reports_of()].count(True) == 1
 
 
 def test_episodes_whose_common_jingle_is_left_unfiltered_are_all_filtered():

@@ -140,17 +140,17 @@ def test_outputs_stay_ours_when_the_project_is_renamed_under_the_watcher(watchin
     def script(seen):
         yield 9
         os.rename("../project", "../renamed")
-        record("in/b.wav")
+        record("in/day/b.wav")
         yield 9
-        write_pipeline(TO_OUT, cutoff_hz=200)
-        yield 3
-        assert ([report.error for report in seen.reports], seen.warnings) == ([None] * 4, [])
-        assert_filtered("out/a.wav", samples("in/a.wav"), 200)
+        assert ([report.error for report in seen.reports], seen.warnings) == ([None] * 2, [])
 
     record("project/in/a.wav")
     os.chdir("project")
     write_pipeline(TO_OUT)
     watching(script)
+    os.rename("ledger", "pipeline.ledger")
+    write_pipeline(TO_OUT, cutoff_hz=200)
+    assert list(written_by().values()) == ["the settings changed"] * 2
 
 
 def test_a_saved_config_is_loaded_and_a_bad_one_leaves_the_last_good_one(watching):
