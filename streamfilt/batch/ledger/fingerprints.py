@@ -17,7 +17,7 @@ from streamfilt.formats.interfaces import Reader, Source, Warnings, decoded_bloc
 from streamfilt.formats.registry import open_sources
 
 _SAMPLE_BYTES = 4096
-_READ_BYTES = 1 << 17  # Small enough to be hashed from the processor's cache.
+_READ_BYTES = 1 << 18  # Small enough to be hashed from the processor's cache.
 _BLOCK_FRAMES = 1 << 14
 _HASHED_FRAME_STRIDE = 16
 _OPENING_SAMPLES = 128

@@ -86,6 +86,7 @@ class OutputLedger(Ledger):
         self._copy_settings = digest({"copy": True, "keep_times": batch.keep_times})
         self._folder = os.path.dirname(os.path.realpath(database.path))
         self._folder_key = lru_cache(maxsize=64)(self._key_of_folder)
+        self._key = lru_cache(maxsize=4 * _CLAIM_FILES)(self._key_of)
         self._context_of = lru_cache(maxsize=4)(self._describe_neighbours)
         self._neighbour_digest = lru_cache(maxsize=None)(self._find_neighbour_digest)
         self._has_claims = database.has_rows("claims")
@@ -331,7 +332,7 @@ class OutputLedger(Ledger):
     def _save(self, key: bytes, record: Record) -> None:
         self._database.execute(_REPLACE, key, *record)
 
-    def _key(self, path: str) -> bytes:
+    def _key_of(self, path: str) -> bytes:
         folder, name = os.path.split(path)
         return self._folder_key(folder) + os.fsencode(name)
 
