@@ -181,8 +181,11 @@ def _edit_toml(text: str, old: Config, new: Config) -> str:
     if "stages" not in document and old.stages != new.stages:
         places = [index for index, name in enumerate(names) if name == "stages"]
         stages = _new_stages([pieces[i] for i in places], old, new, _edit_table, _stage_table)
-        for index in places:
-            pieces[index] = ""
+        kept = _sources(old.stages, new.stages)
+        for number, index in enumerate(places):
+            # Comments that follow a blank line are not about the stage above, so they stay.
+            loose = re.search(r"\n\n((?:[ \t]*(?:#.*)?\n)*)\Z", pieces[index])
+            pieces[index] = loose[1] if loose and number not in kept else ""
         first = places[0] if places else 0
         after = "".join(pieces[first:]).lstrip("\n")
         pieces[first:] = [*(f"{stage.rstrip()}\n\n" for stage in stages), after]

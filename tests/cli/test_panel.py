@@ -1,6 +1,7 @@
 import re
 
 import psutil
+import pytest
 
 from tests.control.service import ON_FILE, Client, looping, private_env, reachable, started
 from tests.support import streamfilt
@@ -11,6 +12,7 @@ def ports():
     return {tuple(c.laddr) for c in connections if c.status == psutil.CONN_LISTEN}
 
 
+@pytest.mark.posix  # Wine does not list a process's ports.
 def test_it_starts_one_panel_on_loopback_which_ends_with_the_run(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     before = ports()

@@ -72,6 +72,11 @@ def test_a_removed_stage_takes_its_own_comments_and_no_others(file):
         ]
 
 
+def test_a_note_at_the_end_outlasts_the_last_stage(file):
+    text = file[1].partition("# The devices")[0] + "# Later: try virtual_mic.\n"
+    assert saved(file[0], text, HIGHPASS).endswith("2\n\n# Later: try virtual_mic.\n")
+
+
 def test_a_new_stage_or_key_goes_above_the_next_tables_comment(file):
     result = saved(*file, HIGHPASS, NOTCH.patched({"q": 5}), GAIN)
     assert result.endswith(file[1][file[1].index("\n# The devices") :])
