@@ -81,8 +81,11 @@ def measure_page(table: Table, root: Path, work: str, *flags: str) -> None:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.goto((root / "page.html").as_uri())
         page.locator(".plot img").first.wait_for()
-        load_ms = page.evaluate("performance.getEntriesByType('navigation')[0].loadEventEnd")
-    result = f"{page_mb:.1f} MB, which Chromium opens in {duration(load_ms / 1000)}"
+        # Processor time, since the clock mostly shows Chromium's own start-up.
+        tools = page.context.new_cdp_session(page)
+        tools.send("Performance.enable")
+        metrics = {m["name"]: m["value"] for m in tools.send("Performance.getMetrics")["metrics"]}
+    result = f"{page_mb:.1f} MB, opened in {duration(metrics['ProcessTime'])} of processor time"
     ours, target = f"{duration(seconds)}, {megabytes:.0f} MB", f"under {MAX_PAGE_MB} MB"
     table.row(work, ours, "", result, target, page_mb < MAX_PAGE_MB)
 

@@ -259,7 +259,9 @@ function pictures(file, { seconds, format }) {
   const legend = make("div", "legend");
   file.cutoffs.forEach(({ channels, hz }, index) => {
     const [low, high] = [Math.min(...hz.filter(Boolean)), Math.max(...hz)].map(Math.round);
-    const range = low === high ? `${low} Hz` : `${low} to ${high} Hz`;
+    const column = seconds / hz.length;
+    const coarse = column > 0.2 ? ` (the highest in each ${duration(column)})` : "";
+    const range = low === high ? `${low} Hz` : `${low} to ${high} Hz${coarse}`;
     legend.append(make("span", "", swatch(CURVE_COLOURS[index]), `Cutoff${channels && ` of ${channels}`}, ${range}`));
   });
   const kinds = { wind: ["gust of wind", "gusts of wind"], burst: ["pop or thump", "pops or thumps"] };
