@@ -10,6 +10,7 @@ import pytest
 import soundfile
 
 from streamfilt import Highpass, process_batch
+from streamfilt.files.job import FileJob
 from tests.batch.folders import (
     TO_OUT,
     add_a_tag,
@@ -21,6 +22,7 @@ from tests.batch.folders import (
     names,
     new_take,
     record,
+    replace_keeping_times,
     reports_of,
     samples,
     versions,
@@ -139,8 +141,6 @@ def test_an_earlier_output_is_kept_on_a_disk_without_links(monkeypatch):
 
 
 def test_a_card_that_is_swapped_just_before_its_job_loses_nothing(monkeypatch):
-    from streamfilt.files.job import FileJob
-
     def run(job, real=FileJob.run):
         new_take(job.source, 1)
         return real(job)
@@ -218,6 +218,23 @@ def test_an_output_that_was_edited_with_its_size_and_time_kept_is_not_replaced(k
             str(Path("out/a.wav"))
         ]
     assert contents("out")["a.wav"] == before
+
+
+def test_a_stopped_run_does_not_make_a_later_edit_look_like_its_output(monkeypatch):
+    def stop(_job):
+        raise KeyboardInterrupt
+
+    job = TO_OUT | {"keep_times": True}
+    first_run(job, ["in/a.wav"])
+    write_pipeline(job, cutoff_hz=90)
+    with monkeypatch.context() as patch:
+        patch.setattr(FileJob, "run", stop)
+        with pytest.raises(KeyboardInterrupt):
+            written_by()
+    write_pipeline(job)
+    assert written_by() == {}
+    replace_keeping_times("out/a.wav")
+    assert written_by() == {}
 
 
 def every_file(action):

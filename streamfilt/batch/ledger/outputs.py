@@ -173,6 +173,8 @@ class OutputLedger(Ledger):
             record = self._from_claim(task, key, record, state) or record
         if state and state != record.state and os.path.isfile(task.target):
             record = self._from_content(task.target, record, state) or record
+        if self._has_claims and state in ("", record.state):  # Nothing is in doubt any more.
+            self._database.execute("DELETE FROM claims WHERE target = ?", key)
         if record.source_state:
             record = self._with_source_state(task.source, record)
         if record != stored:
