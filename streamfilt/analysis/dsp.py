@@ -79,6 +79,11 @@ def quantile(values: Array, share: float) -> Any:
     return np.sort(values, axis=0)[round(share * (len(values) - 1))]
 
 
+def with_edges(values: Array, count: int) -> Array:
+    """Repeat both ends of the last axis `count` times. For small arrays this beats `np.pad`."""
+    return values.take(np.arange(-count, values.shape[-1] + count), axis=-1, mode="clip")
+
+
 def moving_sum(values: Array, width: int) -> Array:
     """Return the sum of each `width` neighbours along the last axis."""
     count = values.shape[-1] - width + 1

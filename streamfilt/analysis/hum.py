@@ -23,6 +23,7 @@ from streamfilt.analysis.dsp import (
     moving_sum,
     quantile,
     rfft,
+    with_edges,
 )
 
 MAINS_HZ = (50, 60)
@@ -213,7 +214,7 @@ def _demodulate(piece: _Piece, demodulator: Array) -> tuple[Array, Array, Array]
     """Return each line's complex amplitude in each frame, its power, and the frame's weight."""
     lines = np.ascontiguousarray((piece.frames @ demodulator).view(np.complex64).T)
     power = lines.real**2 + lines.imag**2 + TINY_POWER
-    smoothed = moving_sum(np.pad(power, ((0, 0), (1, 1)), "edge"), 3)
+    smoothed = moving_sum(with_edges(power, 1), 3)
     floor = quantile(smoothed.T[piece.sounding], 0.1)[:, None]
     return lines, power, piece.sounding * floor / np.maximum(smoothed, floor)
 

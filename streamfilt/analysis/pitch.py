@@ -20,6 +20,7 @@ from streamfilt.analysis.dsp import (
     quantile,
     ramp,
     spectrogram,
+    with_edges,
 )
 
 HOP_S = 0.02
@@ -134,7 +135,7 @@ def _best_peaks(correlations: Array) -> tuple[Array, Array]:
 
 def _around(values: Array, width: int) -> Array:
     """Return a row of the `width` neighbours of each value."""
-    return frames_of(np.pad(values, width // 2, "edge"), width, 1)
+    return frames_of(with_edges(values, width // 2), width, 1)
 
 
 def judge_pitch(tracks: Sequence[PitchTrack]) -> Pitched | None:

@@ -114,7 +114,7 @@ def command(
         raise FileError(f"no audio files were found in {', '.join(inputs)}")
     failed = sum(result.findings is None for result in results)
     if as_table and not as_json:
-        print_data(f"\n{text.totals(list(found.values()), failed)}")
+        print_data(f"\n{text.totals([one.findings for one in results if one.findings], failed)}")
     if csv_path is not None:
         rows = [result.to_data(per_channel) for result in results]
         save_bytes(as_csv(rows), csv_path, overwrite=overwrite)
