@@ -35,15 +35,15 @@ def test_a_killed_server_is_waited_for_and_the_device_found_by_name(rig, events)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGSTOP"])
 def test_a_killed_or_stalled_audio_process_is_replaced(rig, events, how):
     with LiveFilter(HIGHPASS, on_event=events, **ON_RIG) as live:
         child = audio_process()
-        child.send_signal(how)
+        child.send_signal(signal.Signals[how])
         events.wait_for("reconnected")
         assert_plays(rig, 200)
         assert not is_alive(child)
-        assert ("killed by signal 9" if how == signal.SIGKILL else "stalled") in events[1]
+        assert ("killed by signal 9" if how == "SIGKILL" else "stalled") in events[1]
         assert live.status().last_error
 
 

@@ -141,10 +141,16 @@ def test_a_file_at_another_rate_plays_at_its_own_pitch(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.needs(*jack.NEEDS)
-def test_an_alsa_microphone_plays_on_jack(rig, monkeypatch):
-    with AlsaRig(Card("usbmic", 44100, tones_hz=TONES_HZ[:1])) as cards:
+def test_an_alsa_microphone_plays_on_jack(monkeypatch):
+    with (
+        # A server that waits for late clients would have no steady clock to follow.
+        jack.JackRig(block_size=1024, sync=False, realtime=True) as rig,
+        rig.visible(),
+        AlsaRig(Card("usbmic", 44100, tones_hz=TONES_HZ[:1])) as cards,
+    ):
         monkeypatch.setenv("ALSA_CONFIG_PATH", cards.env["ALSA_CONFIG_PATH"])
         with LiveFilter(Config(), input="usbmic", output="rig"):
+            time.sleep(SETTLE_S)
             heard = rig.play(np.zeros((WINDOWS * 4800, 2)))[:, 1].reshape(WINDOWS, -1)
     fits = [fit_tone(np.arange(4800) / 48000, window, TONES_HZ[0]) for window in heard]
     assert np.median([fit.residual_db for fit in fits]) < -50
