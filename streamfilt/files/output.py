@@ -295,6 +295,8 @@ def _check_can_create(path: str) -> None:
     folder = os.path.dirname(os.path.abspath(path))
     while not os.path.lexists(folder) and folder != os.path.dirname(folder):
         folder = os.path.dirname(folder)
+    if not os.path.isdir(folder):
+        raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
     effective_ids = os.access in os.supports_effective_ids
     if not os.access(folder, os.W_OK | os.X_OK, effective_ids=effective_ids):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))

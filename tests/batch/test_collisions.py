@@ -6,7 +6,7 @@ import pytest
 
 from streamfilt import Highpass, UsageError, process_batch
 from streamfilt.batch import collisions
-from tests.batch.folders import contents, names, record
+from tests.batch.folders import contents, names, posix, record
 
 STAGE = Highpass(cutoff_hz=80)
 
@@ -16,7 +16,7 @@ def refusal(inputs, output, **options):
     with pytest.raises(UsageError) as caught:
         process_batch(inputs, output, STAGE, overwrite=True, **options)
     assert contents(".") == before
-    return str(caught.value)
+    return posix(str(caught.value))
 
 
 def test_two_files_of_one_name_are_refused():

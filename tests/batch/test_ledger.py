@@ -26,6 +26,7 @@ from tests.batch.folders import (
     edit_keeping_times,
     first_run,
     names,
+    posix,
     record,
     replace_keeping_times,
     reports_of,
@@ -198,7 +199,7 @@ def test_a_dry_run_in_place_goes_on_after_a_file_that_cannot_be_read():
     first_run(IN_PLACE)
     Path("in/a-bad.wav").touch()
     summary = run_pipeline("pipeline.json", dry_run=True)
-    assert [report.error for report in summary.failures] == ["in/a-bad.wav: is empty"]
+    assert [posix(report.error) for report in summary.failures] == ["in/a-bad.wav: is empty"]
     assert summary.skipped == 2
 
 
@@ -291,6 +292,7 @@ def test_a_second_run_at_the_same_time_is_refused():
     assert other.stderr.startswith("error: another run is already using the ledger")
 
 
+@pytest.mark.posix
 def test_no_file_is_replaced_once_the_ledger_is_gone(monkeypatch):
     def run(job, real=FileJob.run):
         Path("pipeline.ledger").unlink(missing_ok=True)

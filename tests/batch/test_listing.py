@@ -14,14 +14,16 @@ from streamfilt import FileError, Highpass, UsageError, process_batch
 from streamfilt.batch.listing import Listing
 from streamfilt.batch.options import Selection
 from streamfilt.batch.patterns import expand_patterns
-from tests.batch.folders import assert_filtered, contents, names, record, samples
+from tests.batch.folders import assert_filtered, contents, names, posix, record, samples
 
 STAGE = Highpass(cutoff_hz=80)
 TREE = ["a.wav", "b.flac", "day1/a.wav", "day1/x/a.wav", "day2/c.wav", "day2/rejects/d.wav"]
 
 
 def listed(*inputs, **selection):
-    return sorted(task.source for task in Listing(inputs, "out", print, Selection(**selection)))
+    return sorted(
+        posix(task.source) for task in Listing(inputs, "out", print, Selection(**selection))
+    )
 
 
 @pytest.mark.parametrize(
@@ -52,7 +54,11 @@ def test_a_name_that_exists_is_not_a_pattern():
     assert listed("[live]/take[1].wav") == ["[live]/take[1].wav"]
     assert listed("[live]/*1.wav") == ["[live]/take1.wav"]
     names_given = ["[live]/*1.wav", "l/take[1].wav", "*.toml"]
-    assert expand_patterns(names_given) == ["[live]/take1.wav", "l/take1.wav", "*.toml"]
+    assert list(map(posix, expand_patterns(names_given))) == [
+        "[live]/take1.wav",
+        "l/take1.wav",
+        "*.toml",
+    ]
 
 
 def test_a_pattern_without_a_match_is_a_failure():
@@ -92,7 +98,7 @@ def test_format_converts_audio_and_copy_others_copies_the_rest_with_their_times(
 
 def test_two_formats_of_one_name_cannot_become_one_file():
     record("in/a.wav", "in/a.aiff")
-    with pytest.raises(UsageError, match=r"both be written to out/a\.flac; rename"):
+    with pytest.raises(UsageError, match=r"both be written to out.a\.flac; rename"):
         process_batch("in", "out", STAGE, format="flac")
 
 
@@ -114,7 +120,7 @@ def test_a_listed_file_above_the_current_folder_stays_inside_the_output(tmp_path
     record("above/x.wav", "here/y.wav")
     monkeypatch.chdir("here")
     process_batch([], "out", STAGE, files_from=["../above/x.wav"])
-    assert names("out") == [str(tmp_path / "above/x.wav").lstrip("/")]
+    assert names("out") == ["/".join((tmp_path / "above/x.wav").parts[1:])]
 
 
 @pytest.mark.posix

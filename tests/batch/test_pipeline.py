@@ -12,6 +12,7 @@ from streamfilt.batch.pipeline import check_pipeline, run_pipeline
 from tests.batch.folders import (
     assert_filtered,
     names,
+    posix,
     record,
     samples,
     versions,
@@ -71,7 +72,7 @@ def test_a_file_that_fails_in_one_job_is_not_reported_again_by_the_next():
     Path("card/bad.wav").touch()
     write_pipeline(ARCHIVE, {"from": "archive", "to": "again"})
     summary = run_pipeline("pipeline.json")
-    assert (summary.filtered, [report.source for report in summary.failures]) == (
+    assert (summary.filtered, [posix(report.source) for report in summary.failures]) == (
         2,
         ["card/bad.wav"],
     )
@@ -80,7 +81,7 @@ def test_a_file_that_fails_in_one_job_is_not_reported_again_by_the_next():
 def test_an_empty_folder_is_no_failure_but_a_missing_one_is():
     write_pipeline(ARCHIVE, {"from": "archive", "to": "again"})
     (failure,) = run_pipeline("pipeline.json").failures
-    assert failure.error == "card/: cannot list this folder: No such file or directory"
+    assert posix(failure.error).startswith("card/: cannot list this folder: ")
     os.mkdir("card")
     assert written_by() == {}
 

@@ -10,7 +10,7 @@ from scipy import signal
 
 from streamfilt import Config, FileError, Highpass, Output, UsageError, process_batch
 from streamfilt.files.job import FileJob
-from tests.batch.folders import contents, long_recording, names, record, versions
+from tests.batch.folders import contents, long_recording, names, posix, record, versions
 from tests.support import wait_until
 
 STAGE = Highpass(cutoff_hz=80)
@@ -85,35 +85,35 @@ def test_bad_files_do_not_stop_the_rest(tmp_path):
     (tmp_path / "in/text.wav").write_text("not audio, whatever the name says")
     summary = process_batch(["in", "missing.wav"], "out", STAGE)
     assert names("out") == ["in/a.wav", "in/z.wav"]
-    failed = sorted(report.source for report in summary.failures)
+    failed = sorted(posix(report.source) for report in summary.failures)
     assert failed == ["in/empty.wav", "in/slow.wav", "in/text.wav", "missing.wav"]
     assert all(report.source in report.error for report in summary.failures)
 
 
 def test_an_unforeseen_error_costs_only_its_own_file(monkeypatch):
     def run(job, real=FileJob.run):
-        if job.source == "in/a.wav":
+        if posix(job.source) == "in/a.wav":
             raise MemoryError("no room")
         return real(job)
 
     monkeypatch.setattr(FileJob, "run", run)
     record("in/a.wav", "in/b.wav")
     (failure,) = process_batch("in", "out", STAGE, jobs=1).failures
-    assert failure.error == "in/a.wav: unexpected MemoryError: no room"
+    assert posix(failure.error) == "in/a.wav: unexpected MemoryError: no room"
     assert names("out") == ["b.wav"]
 
 
 def test_a_folder_that_cannot_be_listed_is_a_failure(monkeypatch):
     # The tests may run as root, whom no permission stops.
     def scandir(path, real=os.scandir):
-        if path == "in/locked/":
+        if posix(path) == "in/locked/":
             raise PermissionError(13, "Permission denied")
         return real(path)
 
     record("in/locked/a.wav", "in/open/b.wav")
     monkeypatch.setattr(os, "scandir", scandir)
     (failure,) = process_batch("in", "out", STAGE).failures
-    assert failure.error == "in/locked/: cannot list this folder: Permission denied"
+    assert posix(failure.error) == "in/locked/: cannot list this folder: Permission denied"
     assert names("out") == ["open/b.wav"]
 
 
@@ -205,7 +205,7 @@ def test_every_file_written_is_reported_even_if_ctrl_c_comes_in_mid_report():
     heard = []
 
     def on_report(report):
-        heard.append(report.target if heard else None)
+        heard.append(posix(report.target) if heard else None)
         if len(heard) == 1:
             raise KeyboardInterrupt
 
@@ -220,7 +220,7 @@ def test_every_file_replaced_is_reported_once_even_if_on_report_raises(keeps_rai
     heard = []
 
     def on_report(report):
-        heard.append(report.target)
+        heard.append(posix(report.target))
         if len(heard) == 1:
             wait_until(lambda: sum(before[n] != v for n, v in versions_now()) > 5)
         if keeps_raising or len(heard) == 1:

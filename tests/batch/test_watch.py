@@ -17,6 +17,7 @@ from tests.batch.folders import (
     TO_OUT,
     assert_filtered,
     names,
+    posix,
     record,
     samples,
     write_pipeline,
@@ -180,7 +181,7 @@ def test_bad_and_colliding_files_are_reported_once_and_the_rest_go_on(watching):
         record("in/twin.wav", "in/twin.aiff", "in/a.wav")
         yield 100
         assert names("out") == ["a.flac"]
-        assert [report.source for report in seen.reports if report.error] == ["in/bad.wav"]
+        assert [posix(report.source) for report in seen.reports if report.error] == ["in/bad.wav"]
         assert ["would both be written" in text for text in seen.warnings] == [True]
         record("in/bad.wav")
         os.remove("in/twin.aiff")
@@ -213,7 +214,7 @@ def test_a_folder_may_vanish_for_a_while(watching):
         record("unplugged/b.wav")
         shutil.move("unplugged", "in")
         yield 9
-        assert [report.target for report in seen.reports] == ["out/a.wav", "out/b.wav"]
+        assert [posix(report.target) for report in seen.reports] == ["out/a.wav", "out/b.wav"]
         assert [text.endswith("waiting for it") for text in seen.warnings] == [True]
 
     record("in/a.wav")
@@ -221,6 +222,7 @@ def test_a_folder_may_vanish_for_a_while(watching):
     watching(script)
 
 
+@pytest.mark.posix
 def test_work_waits_for_a_missing_ledger_and_is_recorded_in_the_one_that_comes_back(watching):
     def script(seen):
         yield 9
@@ -235,7 +237,7 @@ def test_work_waits_for_a_missing_ledger_and_is_recorded_in_the_one_that_comes_b
         assert (len(seen.reports), "is damaged" in seen.warnings[-1]) == (1, True)
         os.replace("backup", "ledger")
         yield 20
-        assert [report.target for report in seen.reports] == ["in/a.wav", "in/b.wav"]
+        assert [posix(report.target) for report in seen.reports] == ["in/a.wav", "in/b.wav"]
 
     record("in/a.wav")
     write_pipeline({"from": "in", "in_place": True})

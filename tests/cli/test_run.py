@@ -29,7 +29,7 @@ def test_each_job_gets_a_summary_and_a_failure_gives_exit_code_1(command):
         "Job 1: filtered 1 file into Archive.\nJob 2: filtered 1 file into again.\n",
     )
     Path("card/bad.wav").touch()
-    assert command("--quiet") == (1, "", "error: card/bad.wav: is empty\n")
+    assert command("--quiet") == (1, "", f"error: {Path('card/bad.wav')}: is empty\n")
 
 
 @pytest.mark.posix

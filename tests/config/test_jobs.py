@@ -24,7 +24,7 @@ def for_job(top, **keys):
 def test_paths_stay_as_written_and_one_is_a_list_of_one():
     job = Job(sources=Path("../card"), exclude="*.bak", to="~/clean", format=".FLAC")
     assert (job.sources, job.exclude, job.to, job.format) == (
-        ("../card",),
+        (str(Path("../card")),),
         ("*.bak",),
         "~/clean",
         "flac",

@@ -73,12 +73,14 @@ def test_the_input_is_recognised_under_any_name(tmp_path, source, monkeypatch, n
     ("source_name", "target_name", "message"),
     [
         ("missing.wav", "new/out.wav", "missing.wav: no such file"),
-        (".", "out.wav", "is a folder"),
+        pytest.param(".", "out.wav", "is a folder", marks=pytest.mark.posix),
         ("in\0.wav", "out.wav", "not a file name"),
         ("in.wav", ".", "is a folder"),
         ("in.wav", "new/", "names no file"),
-        ("in.wav", "in.wav/out.wav", "cannot write in.wav/out.wav: Not a directory"),
-        ("in.wav", "x" * 300 + ".wav", "name too long"),
+        pytest.param(
+            "in.wav", "in.wav/out.wav", "in.wav/out.wav: Not a directory", marks=pytest.mark.posix
+        ),
+        pytest.param("in.wav", "x" * 300 + ".wav", "name too long", marks=pytest.mark.posix),
     ],
     ids=range(7),
 )

@@ -215,6 +215,7 @@ def test_a_redirection_of_the_input_onto_itself_is_refused(tmp_path):
     assert (names(tmp_path), path.read_bytes()) == (["in.wav"], wav(SAMPLES))
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("mode", ["wb", "ab"])
 def test_output_redirected_to_a_file_gets_true_sizes_unless_it_appends(tmp_path, mode):
     with open(tmp_path / "out.wav", mode) as target:

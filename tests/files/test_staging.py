@@ -42,7 +42,7 @@ def halfway(target):
     """Another process, with part of its output written."""
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen([sys.executable, "-c", PAUSING, target], **pipes) as process:
-        assert process.stdout.readline() == b"\n"
+        assert process.stdout.readline().isspace()
         yield process
         if process.returncode is None:
             process.communicate()
@@ -116,6 +116,7 @@ def test_a_file_system_without_links_still_gets_its_output_and_loses_none(tmp_pa
     assert (tmp_path / "b.wav").read_bytes() == b""
 
 
+@pytest.mark.posix
 def test_another_file_under_our_hidden_name_is_neither_published_nor_deleted(tmp_path):
     def swap(_):
         path = tmp_path / names(tmp_path)[0]
@@ -253,13 +254,13 @@ class Looking(Guard):
 
 
 def test_the_guard_sees_the_final_file_while_the_original_is_still_there(tmp_path):
-    os.utime("in.wav", ns=(1, 1_500_000_000_123_456_789))
+    os.utime("in.wav", ns=(1, 1_500_000_000_123_456_700))
     job = FileJob("in.wav", "in.wav", config(), WritePolicy(in_place=True), keep_times=True)
     report = job._replace(guard=(guard := Looking())).run()
     seen = guard.seen
     assert seen[1:] == (report, RESULT, SOURCE)
     assert os.path.samestat(seen[0], os.stat("in.wav"))
-    assert seen[0].st_mtime_ns == os.stat("in.wav").st_mtime_ns == 1_500_000_000_123_456_789
+    assert seen[0].st_mtime_ns == os.stat("in.wav").st_mtime_ns == 1_500_000_000_123_456_700
 
 
 @pytest.mark.parametrize("method", [FileJob.run, FileJob.copy])

@@ -75,9 +75,9 @@ def with_origin(report: Report, task: Task, config: Config | None) -> Report:
 
 
 def is_same(known: str, state: str) -> bool:
-    """Compare size and time. tar drops fractions of a second, and FAT shifts by whole hours."""
+    """Compare size and time. tar and NTFS round times down, and FAT shifts by whole hours."""
     (size, before, *_), (new_size, now, *_) = State.of(known), State.of(state)
-    is_rounded = now == before - before % _SECOND_NS
+    is_rounded = any(now == before - before % step for step in (100, _SECOND_NS))
     is_shifted = (now - before) % _HOUR_NS == 0 and abs(now - before) <= 24 * _HOUR_NS
     return size == new_size and (is_rounded or is_shifted)
 

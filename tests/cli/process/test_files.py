@@ -15,7 +15,7 @@ import soundfile
 from scipy import signal
 
 from streamfilt.cli.main import run
-from tests.batch.folders import contents, names, record
+from tests.batch.folders import contents, names, posix, record
 from tests.support import COMMAND, ROOT, streamfilt
 
 SOS = signal.butter(4, 80, "highpass", fs=48000, output="sos")
@@ -199,7 +199,8 @@ def test_bad_usage_exits_with_2_and_writes_nothing(process, line, message):
 )
 def test_a_format_a_pattern_or_a_ledger_works_for_one_file(process, line, output):
     os.utime("in.wav", (1, 1))
-    assert process(f"{line} --cutoff 80 --dry-run")[:2] == (0, f"write in.wav -> {output} (new)\n")
+    code, out, _ = process(f"{line} --cutoff 80 --dry-run")
+    assert (code, posix(out)) == (0, f"write in.wav -> {output} (new)\n")
     assert names(".") == ["in.wav"]
     assert process(f"{line} --cutoff 80 --keep-times --quiet") == (0, "", "")
     assert_filtered(output)

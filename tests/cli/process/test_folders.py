@@ -13,7 +13,7 @@ import pytest
 
 from streamfilt import Highpass, process_batch
 from streamfilt.cli.main import run
-from tests.batch.folders import contents, long_recording, names, record, running, unfinished
+from tests.batch.folders import contents, long_recording, names, posix, record, running, unfinished
 from tests.support import COMMAND, ROOT, streamfilt, wait_until
 
 BATCH = ["process", "in", "-o", "out", "--cutoff", "80"]
@@ -31,7 +31,7 @@ def test_the_summary_names_a_bad_file_and_the_exit_code_is_1():
     Path("in/notes.txt").touch()
     done = streamfilt(*BATCH, "--skip-existing", "--jobs", 1)
     assert (done.returncode, done.stdout) == (1, "")
-    warning, error, *summary = done.stderr.splitlines()
+    warning, error, *summary = posix(done.stderr).splitlines()
     assert warning.startswith("warning: in/b.wav: ")
     assert error.startswith("error: in/bad.wav: ")
     assert summary == [

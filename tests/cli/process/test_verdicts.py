@@ -38,7 +38,7 @@ def json_of(line):
         ("in/a.wav -o o.xyz", 2),
         ("in/a.wav -o old/a.wav", 1),
         ("in/a.wav -o in/a.wav --overwrite", 1),
-        ("in/a.wav -o old/a.wav/o.wav", 1),
+        pytest.param("in/a.wav -o old/a.wav/o.wav", 1, marks=pytest.mark.posix),
         ("in/a.wav -o o.wav --cutoff 30000", 2),
         ("in/a.wav -o o.mp3 --output-rate 96000", 1),
         ("in/a.wav -o o.flac --encoding float32", 1),
