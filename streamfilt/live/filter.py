@@ -332,11 +332,11 @@ class LiveFilter:
         wanted = self._learner.modify(
             lambda config: parse_config(vars(config) | {"live": vars(config.live) | devices})
         )
-        self._chosen = self._chosen | devices.keys()
         if self._used:
             self._supervisor.wait_for_devices()
             if self.config.live != wanted.live:  # It was reverted before the wait began.
                 raise DeviceError(self._last_error)
+        self._chosen = self._chosen | devices.keys()
 
     def save(self, path: str | os.PathLike[str] | None = None) -> list[str]:
         """Write the current filter, and any devices from `choose_devices`, into a config file.

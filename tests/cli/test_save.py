@@ -108,3 +108,10 @@ def test_a_link_and_the_permissions_stay(live):
     run("save")
     assert os.path.islink("link.toml")
     assert (FILE.read_text(), FILE.stat().st_mode & 0o777) == (TEXT.replace("80", "120"), 0o640)
+
+
+def test_a_device_that_failed_does_not_get_the_runs_output_none_saved(live):
+    live.start().watch(FILE)
+    run("set", "output=no such device", exit_code=1)
+    run("save")
+    assert FILE.read_text() == TEXT
