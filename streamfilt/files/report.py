@@ -1,9 +1,10 @@
 """What happened to one file."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from streamfilt.config import Config, Stage
+from streamfilt.config.stages import PassFilter
 
 
 class Report(NamedTuple):
@@ -125,5 +126,14 @@ class Report(NamedTuple):
         return data | {
             **{name: list(getattr(self, name)) for name in ("warnings", "notes", "flags")},
             "stages": [stage.to_data() for stage in self.stages],
-            "config": self.config and self.config.to_data(),
+            "config": self.config and _with_orders(self.config),
         }
+
+
+def _with_orders(config: Config) -> dict[str, Any]:
+    """Return a config's data with each default order written out, so that it can be cited."""
+    data = config.to_data()
+    for stage, keys in zip(config.stages, data["stages"], strict=True):
+        if isinstance(stage, PassFilter) and stage.cutoff_hz and not stage.slope_db_per_octave:
+            keys["order"] = stage.effective_order
+    return data

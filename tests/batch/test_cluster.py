@@ -11,12 +11,15 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from distributed import Client
 
 from streamfilt import Config, Highpass, Output, StreamfiltError, UsageError, process_batch
 from tests.batch.folders import (
     contents,
     names,
+    new_take,
     record,
+    reports_of,
     running,
     unfinished,
     write_pipeline,
@@ -57,6 +60,8 @@ class Cluster(ExitStack):
 def shared(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
         cluster.start().add_worker()
+        with Client(cluster.address, set_as_default=False) as client:
+            client.wait_for_workers(1)
         yield cluster
 
 
@@ -257,6 +262,13 @@ def test_a_pipeline_gives_the_same_files_on_a_cluster_and_keeps_its_ledger(share
     assert written_by("remote/p.json") == {}
     write_pipeline(first, second, path="remote/p.json", cutoff_hz=90)
     assert len(written_by("remote/p.json", scheduler=shared.address)) == 4
+    earlier = contents("remote/a")["2.wav"]
+    new_take("remote/card/2.wav", 1)
+    kept = [report.kept for report in reports_of("remote/p.json", scheduler=shared.address)]
+    assert (list(filter(None, kept)), contents("remote/a")["2.1.wav"]) == (
+        ["remote/a/2.1.wav"],
+        earlier,
+    )
 
 
 @pytest.mark.slow

@@ -104,6 +104,7 @@ def test_the_reported_config_repeats_the_output_and_a_rerun_gives_it_again(flags
         for key in "version", "config", "stages", "flags", "gain", "rms_out":
             assert skipped[key] == line[key]
         assert not any("auto" in stage.values() for stage in line["config"]["stages"])
+        assert all("order" in s for s in line["config"]["stages"] if s["type"] == "highpass")
         Path("repeat.json").write_text(json.dumps(line["config"]))
         target = Path("repeat", Path(line["target"]).name)
         streamfilt("process", line["source"], "-o", target, "-c", "repeat.json", *line["flags"])
