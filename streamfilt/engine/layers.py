@@ -70,16 +70,17 @@ class Layer:
 
 
 class SweepCheckpoint:
-    """Spares each step of a sweep the long warm-up of fixed stages, such as a narrow notch.
+    """Spares each step of a sweep the long warm-up of the other stages, such as a narrow notch.
 
-    The fixed stages come first in a step's chain, so their state is the same in every step. Each
+    Those stages come first in a step's chain, so their state is the same in every step. Each
     step saves its state from a short while ago, and the next one starts from there. That state is
     wrong for the moving stages, but the error has decayed by the present.
     """
 
     def __init__(self) -> None:
         self._layout: object = None
-        self._frame, self._state = 0, b""
+        self._frame = 0
+        self._states: list[Any] = []
 
     def warm_up(
         self, layer: Layer, step: Step, history: History, position: int, starts_settled: bool
@@ -87,19 +88,23 @@ class SweepCheckpoint:
         """Warm up a step's layer as far as the new checkpoint, if that saves work."""
         tables, lag = step.tables, step.moving_frames * 5 // 4  # The next step may need more.
         full_warm_up = min(tables.warm_up_frames, history.max_frames, position)
-        if not step.fixed_stages or isinstance(layer.node, Series) or 3 * lag >= full_warm_up:
+        if not step.fixed_stages or 3 * lag >= full_warm_up:
             return
-        sizes = [(route.channels, len(route.sos)) for route in tables.chain.routes]
-        layout = step.fixed_stages, tables.literal, sizes
+        cascades = [node for node in tables.nodes if isinstance(node, CoefficientTables)] or [
+            tables
+        ]
+        sizes = [(route.channels, len(route.sos)) for c in cascades for route in c.chain.routes]
+        layout = step.fixed_stages, [cascade.literal for cascade in cascades], sizes
         if layout == self._layout and step.moving_frames <= position - self._frame < full_warm_up:
-            layer.node.cascade.set_raw_state(self._state)
+            for node, state in zip(layer.node.nodes, self._states, strict=True):
+                node.__setstate__(state)
             layer.warm_until = self._frame
             self._frame = max(self._frame, position - lag)
             layer.catch_up(history, self._frame, starts_settled)
         else:
             layer.warm_up(history, position, starts_settled, lag)
             self._frame = position - lag
-        self._layout, self._state = layout, layer.node.cascade.get_raw_state()
+        self._layout, self._states = layout, [node.__getstate__() for node in layer.node.nodes]
 
 
 def active_layers(layers: list[Layer], position: int) -> list[Layer]:

@@ -35,6 +35,12 @@ class Node(Protocol):
     def settle(self, frame: Floats, /) -> None:
         """Take the state that a constant input of `frame` would have left."""
 
+    def __getstate__(self) -> Any:
+        """Return a copy of the state, which also fits another node of the same shape."""
+
+    def __setstate__(self, state: Any, /) -> None:
+        """Take a state from `__getstate__`."""
+
 
 class CascadeNode:
     """Fixed sections."""
@@ -43,8 +49,15 @@ class CascadeNode:
         self._tables, self._backend = tables, backend
         self.cascade = new_cascade(tables, backend)
 
+    @property
+    def nodes(self) -> list[Node]:
+        return [self]
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return CascadeNode, (self._tables, self._backend), (self.cascade.get_raw_state(),)
+        return CascadeNode, (self._tables, self._backend), self.__getstate__()
+
+    def __getstate__(self) -> tuple[bytes]:
+        return (self.cascade.get_raw_state(),)
 
     def __setstate__(self, state: tuple[bytes]) -> None:
         self.cascade.set_raw_state(*state)
@@ -70,6 +83,12 @@ class DelayDesign(NamedTuple):
 class _Delay:
     def __init__(self, design: DelayDesign, _backend: str) -> None:
         self._line = np.zeros((design.latency_frames, design.channels))
+
+    def __getstate__(self) -> tuple[Doubles]:
+        return (self._line.copy(),)
+
+    def __setstate__(self, state: tuple[Doubles]) -> None:
+        self._line = state[0].copy()
 
     def process(self, block: Floats, out: Floats | None, /) -> int:
         joined = np.concatenate([self._line, block])
@@ -104,6 +123,7 @@ class Series:
         first, *rest = (_NODE_TYPES[type(design)](design, backend) for design in tables.nodes)
         assert isinstance(first, CascadeNode)
         self._first, self._rest = first, rest
+        self.nodes: list[Node] = [first, *rest]
         self._adaptive = [node for node in rest if isinstance(node, AdaptiveFilter)]
         self._frame_shapes = [(self._channels,), ()] if self._channels == 1 else [(self._channels,)]
         self._scratch = np.full((max(_SCRATCH_SAMPLES // self._channels, 64), self._channels), 0.0)
@@ -116,12 +136,12 @@ class Series:
         return np.max(cutoffs, axis=0) if len(cutoffs) > 1 else next(iter(cutoffs), None)
 
     def reset(self, position: int, /) -> None:
-        for node in self._first, *self._rest:
+        for node in self.nodes:
             node.reset(position)
 
     def settle(self, frame: Floats, /) -> None:
         level = np.array(frame, np.float64).reshape(1, -1)
-        for node in self._first, *self._rest:
+        for node in self.nodes:
             node.settle(level)
             deepcopy(node).process(level, level)
 

@@ -285,11 +285,12 @@ class Schedule:
             stages = _stages_at(frame, segment.stages, segment.ramps)
             indexes = {ramp.stage for ramp in segment.ramps}
             fixed = tuple(stage for i, stage in enumerate(stages) if i not in indexes)
-            # Only fixed filters can be put in another order.
-            if is_last or not fixed or self._designer.adaptive_designs(stages):
+            # A stage cannot move past an adaptive one without changing what that one hears.
+            if is_last or not fixed or self._designer.adaptive_designs(stages[min(indexes) :]):
                 return Step(self._designer.tables(stages))
             moving = tuple(stages[i] for i in sorted(indexes))
             frames = settling_frames(self._designer.chain(moving), WARM_UP_DECAY_DB)
+            frames += self._designer.latency_frames
             return Step(self._designer.tables(fixed + moving), fixed, frames)
         except ConfigError:
             # Either rounding has spoilt this one design, or the step aims beyond the point where

@@ -22,6 +22,7 @@ from streamfilt import (
 )
 from streamfilt.engine import ENCODINGS, Transcoder, filter_aligned, prepare
 from streamfilt.engine.adaptive import FILE_LOOKAHEAD_MS, AdaptiveDesign, AdaptiveFilter
+from streamfilt.engine.layers import SweepCheckpoint
 from tests.engine.signals import (
     RATE,
     always_running,
@@ -217,6 +218,24 @@ def test_a_sweep_beside_an_adaptive_stage_keeps_the_order_of_the_stages():
     stages = [Highpass(cutoff_hz=100), ADAPTIVE]
     config = Config(stages=stages, automation=[sweep, sweep | {"set": {"cutoff_hz": 103}}])
     assert -90 < dbfs(streamed(config) - streamed(stages)) < -35
+
+
+@pytest.mark.parametrize("more", [[], [{"at_s": 0.01, "set": {"lookahead_ms": 2}}]])
+def test_a_sweep_after_an_adaptive_stage_does_not_warm_it_up_at_every_step(more, monkeypatch):
+    sweep = {"at_s": 0.6, "over_s": 0.2, "stage": 2, "set": {"cutoff_hz": 2000}}
+    config = Config(stages=[ADAPTIVE, Highpass(cutoff_hz=1000), HUM], automation=[sweep, *more])
+    process, frames = AdaptiveFilter.process, []
+
+    def counting(self, block, *rest):
+        frames.append(len(block))
+        return process(self, block, *rest)
+
+    monkeypatch.setattr(AdaptiveFilter, "process", counting)
+    quick, quick_frames = streamed(config), sum(frames)
+    frames.clear()
+    monkeypatch.setattr(SweepCheckpoint, "warm_up", lambda *_: None)
+    assert dbfs(quick - streamed(config)) < -160
+    assert 3 * quick_frames < sum(frames)
 
 
 @pytest.mark.parametrize("clone", [copy.copy, lambda value: pickle.loads(pickle.dumps(value))])

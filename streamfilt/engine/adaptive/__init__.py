@@ -66,8 +66,10 @@ class AdaptiveFilter:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = self._position, self._state, self._delay
-        return AdaptiveFilter, (self.design, self._backend), state
+        return AdaptiveFilter, (self.design, self._backend), self.__getstate__()
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._position, self._state.copy(), self._delay.copy()
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._position, self._state[...], self._delay[...] = state
