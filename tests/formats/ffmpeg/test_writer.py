@@ -294,3 +294,16 @@ def test_file_objects_pipes_zero_phase_and_analysis_work_too(tmp_path):
     process_stream(io.BytesIO(wav(sweeps(), rate=RATE)), tmp_path / "c.m4a", HIGHPASS)
     assert_close(decode(tmp_path / "c.m4a")[0], expected(path))
     assert analyze(path).rumble_dbfs == pytest.approx(analyze(decode(path)[0], RATE).rumble_dbfs)
+
+
+@pytest.mark.slow
+@pytest.mark.needs("samplerate")
+def test_a_film_at_another_sample_rate_keeps_its_timing(tmp_path):
+    path = film(tmp_path / "a.mkv", *H264, "-c:a", "flac", delay=0.5)
+    target, report = filter_beside(path, settings=config(sample_rate=96_000))
+    assert (everything_else(target), report.warnings) == (everything_else(path), ())
+    for track in range(2):
+        assert_close(decode(target, track)[0][::2], expected(path, track), 0.02)
+        assert frame_times(target, track)[0] == pytest.approx(
+            frame_times(path, track)[0], abs=0.002
+        )
