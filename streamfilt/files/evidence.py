@@ -32,7 +32,7 @@ LOW_HZ, HIGH_HZ = 16, 640  # The spectrograms' rows are spaced evenly in octaves
 
 _ROWS, _MAX_COLUMNS = 96, 900
 _SPECTRUM_RATE = 2000
-_WINDOW, _FFT_SIZE, _MIN_STEP = 256, 512, 16
+_WINDOW, _FFT_SIZE, _MIN_STEP = 256, 512, 24
 
 _HOP_S = 0.5
 _MAX_HOP_SAMPLES = 1 << 19
@@ -220,7 +220,7 @@ class _Stretch(NamedTuple):
     start: int
     end: int
     channel: int
-    hops: list[tuple[Doubles, ...]]  # Before, after and removed.
+    hops: list[tuple[Floats, ...]]  # Before, after and removed.
 
 
 class _Moments:
@@ -254,7 +254,10 @@ class _Moments:
         stretch, self._latest = self._latest, None
         if stretch and (len(self._kept) < self._count or stretch.power > self._kept[-1].power):
             signals = zip(*stretch.hops, strict=True)
-            joined = tuple(np.concatenate([b[:, stretch.channel] for b in s]) for s in signals)
+            joined = tuple(
+                np.concatenate([block[:, stretch.channel] for block in blocks], dtype=np.float32)
+                for blocks in signals
+            )
             self._kept.append(stretch._replace(hops=[joined]))
             self._kept = sorted(self._kept, key=lambda kept: -kept.power)[: self._count]
 
@@ -277,9 +280,10 @@ class _Moments:
         if rate != self._rate:
             length = max(round(frames * rate / self._rate), 1)
             signals = np.fft.irfft(np.fft.rfft(signals), length) * (length / frames)
-        gain = _CLIP_PEAK / max(float(np.abs(signals).max()), _CLIP_PEAK / _MAX_CLIP_GAIN)
+        gain = _CLIP_PEAK / float(max(signals.max(), -signals.min(), _CLIP_PEAK / _MAX_CLIP_GAIN))
+        signals *= gain * 2**15
         clips = []
-        for samples in np.rint(signals * (gain * 2**15)).astype(np.int16):
+        for samples in np.rint(signals, out=signals).astype(np.int16):
             with scratch_file(None) as file:
                 options = {"samplerate": rate, "channels": 1, "compression_level": 0.0}
                 with Sequential(file, "w", format="FLAC", subtype="PCM_16", **options) as flac:
