@@ -34,9 +34,10 @@ def scan_exactly(file: Bytes, media: Media, warnings: Warnings) -> None:
             excess, slack = track.frames - len(span), track.meter.packet_frames - 1
         else:
             excess, slack = _excess(file, media, track)
-        if 0 < excess < track.frames and (
-            span or (media.demuxer == "mov" and excess <= _MAX_PADDING)
-        ):
+        is_mp4 = media.demuxer == "mov"
+        is_padding = (span or is_mp4) and excess <= _MAX_PADDING
+        # FFmpeg was told to ignore the edit list of an MP4 with a span, which can hide much more.
+        if 0 < excess < track.frames and (is_padding or (span and is_mp4)):
             track.frames, track.padding = track.frames - excess, excess
         elif track.frames and -excess > slack and not warnings.faults:
             fault = (

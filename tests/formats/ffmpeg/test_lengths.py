@@ -77,6 +77,10 @@ def test_a_caf_with_less_audio_than_it_states_is_damaged(tmp_path):
         process_file(path, path, HIGHPASS, in_place=True)
 
 
+def test_a_caf_that_states_far_too_little_loses_nothing(tmp_path):
+    assert filter_beside(alac_in_caf(tmp_path / "a.caf", 1000), ".wav")[1].frames == 10_000
+
+
 def test_wavpack_that_ends_early_between_two_blocks_is_damaged(tmp_path):
     data = make(tmp_path / "a.wv", frames=60_000).read_bytes()
     (tmp_path / "a.wv").write_bytes(data[: data.rindex(b"wvpk")])
