@@ -91,6 +91,7 @@ def test_a_run_on_the_default_follows_it(tmp_path, monkeypatch, events, hosts):
         assert live.status().last_error is None
 
 
+@pytest.mark.posix
 def test_the_audio_process_does_not_read_its_commands_from_descriptor_0(windows):
     """On Windows, importing NumPy would wait for that read, and the start would never end."""
     with LiveFilter(HIGHPASS, output="none"):
