@@ -23,7 +23,7 @@ from streamfilt.render.report import Entry, level_change_db, report_html
 if TYPE_CHECKING:
     from streamfilt.files.job import FileJob
 
-EXAMINED_FILES = 12
+EXAMINED_FILES = 8
 _SMALL_FILE_BYTES = 32 << 20
 
 _Key = tuple[int, str, str]  # The number of the batch, the source and the target.

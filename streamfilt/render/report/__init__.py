@@ -27,7 +27,7 @@ from streamfilt.files.report import Report
 from streamfilt.render.methods import methods_sentence, short_label
 from streamfilt.render.overview import channel_list
 
-# Together with the pictures of a dozen files, these keep a page under 30 MB.
+# Together with the pictures of the examined files, these keep a page under 30 MB.
 _TABLE_BYTES, _SOUND_BYTES = 12_000_000, 13_000_000
 _MAX_TEXT = 2000
 _MAX_EVENTS, _MAX_CURVES = 300, 6
