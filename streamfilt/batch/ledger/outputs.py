@@ -11,6 +11,7 @@ kept or could be made again. While its source has the same lineage, a later job 
 replacing its own output.
 """
 
+import glob
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -137,12 +138,16 @@ class OutputLedger(Ledger):
             if State.of(state).stamp != guard.written_stamp:
                 state = ""  # The next run reads the file.
             self._save(key, new._replace(state=state, result=self._database.result_of(report)))
-            if report.kept:  # Another source may come to need that name.
-                kept = guard.earlier._replace(source_lineage="", state="", lineage=_new_lineage())
-                self._save(self._key(report.kept), kept)
+            if report.kept:
+                self._save_kept(report.kept, guard.earlier)
         elif guard.is_foreign:
             return  # An earlier run's claim is still in doubt.
         self._database.execute("DELETE FROM claims WHERE target = ?", key)
+
+    def _save_kept(self, path: str, earlier: Record) -> None:
+        """A kept output stays ours, since another source may come to need its new name."""
+        kept = earlier._replace(source_lineage="", state="", lineage=_new_lineage())
+        self._save(self._key(path), kept)
 
     def _skipped(self, task: Task, record: Record) -> Report:
         report = self._database.skipped(task, "up to date", record.result)
@@ -226,6 +231,10 @@ class OutputLedger(Ledger):
             return None
         if not task.copy and os.path.isfile(task.source) and same_bytes(task.source, task.target):
             return None
+        stem, suffix = map(glob.escape, os.path.splitext(task.target))
+        for path in glob.glob(f"{stem}.[0-9]*{suffix}") if record.digest else ():
+            if not self._load(self._key(path)).lineage:  # The killed run may have kept it.
+                self._save_kept(path, record)
         known = dict(zip(_CLAIMED_FIELDS, claim[2:], strict=True))
         return Record(**known, state=state, size=now.size, digest=found)
 
