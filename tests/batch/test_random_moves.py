@@ -146,7 +146,7 @@ MOVES += ("new_settings", "kill", "kill", "run", "run")
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 20))]
+    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 21))]
 )
 def test_random_moves_lose_no_audio_and_filter_none_twice(seed):
     project = Project(seed)

@@ -286,8 +286,11 @@ class OutputLedger(Ledger):
 
     def _claim(self, step: Step) -> "_OutputGuard":
         task, key = step.task, self._key(step.task.target)
-        earlier, state = self._load(key), quick_state(task.target)
-        source_state = source_sample = ""
+        earlier, state, source_state, source_sample = self._load(key), "", "", ""
+        with suppress(OSError):
+            state = quick_state(task.target)
+            if state not in ("", earlier.state):  # Deleting a leftover link changes its ctime.
+                earlier = self._from_content(task.target, earlier, state) or earlier
         with suppress(OSError):  # The job reports it.
             source_state, source_sample = quick_state(task.source), sample_digest(task.source)
         # A later job may replace its output only if our earlier one, its source, is not lost.
