@@ -4,6 +4,8 @@ BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard streamfilt/engine/kernel/*)
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --dist worksteal
+# Without cached bytecode, every process that a test starts would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo panel test test-slow test-all lint sanitize check-install test-lowest bench fuzz pictures
 .PHONY: test-tools test-windows test-arm64 test-ffmpeg9 test-newest-python

@@ -102,9 +102,9 @@ class BlockError(StreamfiltError, ValueError, TypeError):
     --------
     >>> import numpy as np
     >>> from streamfilt import Highpass, Processor
-    >>> Processor(Highpass(cutoff_hz=80), 48000).process(np.zeros(256, np.int16))
+    >>> Processor(Highpass(cutoff_hz=80), 48000).process(np.zeros(256, np.uint8))
     Traceback (most recent call last):
-    streamfilt.errors.BlockError: ...int16...
+    streamfilt.errors.BlockError: ...uint8...
     """
 
 

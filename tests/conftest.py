@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -63,6 +64,23 @@ def pytest_collection_modifyitems(config, items):
 def pytest_runtest_setup(item):
     if missing := [part for part in _needs(item) if not _installed(part)]:
         pytest.skip(f"not installed: {', '.join(missing)}")
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_protocol(item):
+    """Let pytest-xdist's workers share a lock, which a test marked `alone` takes for itself."""
+    if os.name != "posix" or not hasattr(item.config, "workerinput"):
+        return (yield)
+    import fcntl
+
+    folder = Path(item.config.option.basetemp).parent
+    with open(folder / "running.lock", "w") as running:
+        # A test that waits keeps its place at the front of the queue.
+        with open(folder / "queue.lock", "w") as queue:
+            fcntl.flock(queue, fcntl.LOCK_EX)
+            alone = item.get_closest_marker("alone")
+            fcntl.flock(running, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
+        return (yield)
 
 
 def _fail_a_skip_in_ci(report):

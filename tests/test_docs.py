@@ -29,7 +29,11 @@ def prose(page):
     return FENCE.sub("", page.read_text(encoding="utf-8"))
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
+    ids=lambda page: page.name,
+)
 @pytest.mark.needs("sox", "ffmpeg")
 def test_the_examples_run_in_page_order(page, tmp_path):
     for folder in "samples", "configs", "examples":

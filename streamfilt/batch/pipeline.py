@@ -70,9 +70,9 @@ def run_pipeline(
     >>> job = '[[jobs]]\\nfrom = "samples"\\nto = "archive"\\nformat = "flac"\\npreset = "wind"'
     >>> _ = Path("pipeline.toml").write_text(job)
     >>> run_pipeline("pipeline.toml")
-    BatchSummary(filtered=2, skipped=0, failed=0, ignored=...)
+    BatchSummary(filtered=3, skipped=0, failed=0, ignored=...)
     >>> run_pipeline("pipeline.toml")
-    BatchSummary(filtered=0, skipped=2, failed=0, ignored=...)
+    BatchSummary(filtered=0, skipped=3, failed=0, ignored=...)
     """
     path = os.fspath(path)
     batches = load_pipeline(path, WritePolicy(overwrite, allow_damaged=allow_damaged))

@@ -127,7 +127,7 @@ def process_batch(
     >>> from streamfilt import Highpass, process_batch
     >>> summary = process_batch("samples", "clean", Highpass(cutoff_hz=80))
     >>> summary.filtered, summary.failed
-    (2, 0)
+    (3, 0)
     """
     config = override(as_config(config).without_jobs(), start, bitrate=bitrate, on_clip=on_clip)
     if isinstance(files_from, str | os.PathLike):

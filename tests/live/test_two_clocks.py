@@ -16,7 +16,7 @@ from tests.live import rig as jack
 from tests.live.alsa_rig import NEEDS, AlsaRig, Card, fit_tone
 from tests.support import wait_until
 
-pytestmark = pytest.mark.needs(*NEEDS, "samplerate")
+pytestmark = [pytest.mark.needs(*NEEDS, "samplerate"), pytest.mark.alone]
 
 TONES_HZ = (997, 2)  # The second is slow enough for its phase to give the delay.
 WINDOWS = 9

@@ -239,6 +239,7 @@ def test_a_reconnection_does_not_wait_for_unplugged_headphones(desktop, events):
 
 @pytest.mark.slow
 @only_on("pipewire")
+@pytest.mark.alone
 def test_it_carries_sound_after_every_replug_on_a_busy_machine(desktop, events):
     desktop.play(tones(30, 1000))
     with LiveFilter(HIGHPASS, virtual_mic=True, on_event=events):
