@@ -118,6 +118,21 @@ def test_dragging_the_handle_changes_the_audio(page, service, rig):
     expect(field(page, "Cutoff")).to_have_value(f"{cutoff_hz:g}")
 
 
+def test_an_event_that_overtakes_the_answer_to_its_change_is_shown(page):
+    script = """async () => {
+      const { receive, record } = await import("./changes.js?a-second-copy");
+      const shown = [];
+      const show = (event) => shown.push(event.etag);
+      const [a, b, c] = ["a", "b", "c"].map((etag) => ({ etag }));
+      receive(a, show);
+      record({ before: a, after: b });
+      receive(c, show);
+      record({ before: b, after: c });
+      return shown;
+    }"""
+    assert page.evaluate(script) == ["a", "c"]
+
+
 @pytest.mark.slow
 def test_the_keyboard_moves_the_handle_by_semitones_and_octaves(page, service):
     for key, hz in [

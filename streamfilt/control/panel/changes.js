@@ -106,28 +106,28 @@ export function takeStep(direction) {
 // stage that was just removed, so it is held until the newer one has had time to come.
 
 let shown = null; // The last config event that was passed on.
-let held = null;
+let held = null; // The newest one that was not: its `etag`, and the function that passes it on.
 let holding = null;
 
 function expect(version) {
   latest = version;
   clearTimeout(holding);
-  holding = shown.etag === version.etag ? null : setTimeout(release, ECHO_MS);
-  held = null;
+  holding = held || shown.etag !== version.etag ? setTimeout(release, ECHO_MS) : null;
+  if (held?.etag === version.etag) release(); // The event came before the answer.
   announce("change");
 }
 
 function release() {
   clearTimeout(holding);
   holding = null;
-  const pass = held;
+  const pass = held?.pass;
   held = null;
   pass?.();
 }
 
 /** Passes a config event on to `show`, unless it is out of date. */
 export function receive(event, show) {
-  held = () => {
+  const pass = () => {
     const [before, restarted] = [latest, shown && shown.run !== event.run];
     shown = latest = event;
     show(event);
@@ -138,5 +138,6 @@ export function receive(event, show) {
     }
     announce("change");
   };
+  held = { etag: event.etag, pass };
   if (!holding || event.etag === latest.etag) release();
 }
