@@ -13,6 +13,7 @@ from tests.support import ROOT
 SAMPLES = ROOT / "samples"
 
 
+@pytest.mark.slow
 def test_the_script_makes_the_samples_again(tmp_path):
     subprocess.run([sys.executable, SAMPLES / "make_samples.py", tmp_path], check=True)
     for name, bits in [("voice.wav", 16), ("pop.wav", 16), ("field.wav", 24)]:

@@ -53,6 +53,7 @@ def test_saves_and_sighup_reload_while_flags_keep_overriding(rig, tmp_path):
 
 @on_rig
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 0)])
+@pytest.mark.slow
 def test_a_signal_ends_the_run_within_two_seconds_with_a_dead_device(rig, tmp_path, how, code):
     live = Command(rig, tmp_path, "--cutoff", 80, start_new_session=True)
     child = audio_process(live.process.pid)

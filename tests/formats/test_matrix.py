@@ -149,6 +149,7 @@ def assert_same_kind_and_right(path, codec):
 
 
 @pytest.mark.parametrize("case", slow_but(BUILT_IN, 0, 5, 7, 11, 13, 14, 18, 21, 24, 27), ids=str)
+@pytest.mark.slow
 def test_a_built_in_format_needs_no_ffmpeg(tmp_path, without_ffmpeg, case):
     path = made(tmp_path, case)
     # FFmpeg rounds two codecs differently, and decodes the padding after a WAV's last frame.

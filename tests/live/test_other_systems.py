@@ -32,6 +32,7 @@ def windows(tmp_path, monkeypatch):
         ("USB (Windows DirectSound)", "Windows DirectSound", USB),
     ],
 )
+@pytest.mark.slow
 def test_wasapi_is_preferred_unless_the_name_has_a_host_api(windows, name, host, device):
     with LiveFilter(HIGHPASS, input=name) as live:
         status = live.status()

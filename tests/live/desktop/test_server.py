@@ -314,6 +314,7 @@ def stall(process, seconds):
 @only_on("pulseaudio")
 @pytest.mark.needs("samplerate")
 @pytest.mark.parametrize("latency", [None, pytest.param(0.02, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_repeated_dropouts_raise_the_latency_unless_the_user_set_it(desktop, events, latency):
     desktop.play(tones(30, 1000))
     with LiveFilter(HIGHPASS, latency=latency, on_event=events) as live:

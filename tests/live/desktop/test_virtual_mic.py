@@ -206,6 +206,7 @@ def test_as_the_default_it_takes_the_next_microphone_and_goes_back(desktop, even
 
 @quick_on("pipewire")
 @pytest.mark.needs("samplerate")
+@pytest.mark.slow
 def test_unplugging_the_headphones_stops_only_the_monitoring(desktop, events):
     desktop.add_sink("headphones", "Headphones")
     desktop.play(tones(30, 1000))
