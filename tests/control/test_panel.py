@@ -120,7 +120,7 @@ def test_dragging_the_handle_changes_the_audio(page, service, rig):
 
 def test_an_event_that_overtakes_the_answer_to_its_change_is_shown(page):
     script = """async () => {
-      const { receive, record } = await import("./changes.js?a-second-copy");
+      const { receive, record } = await import("./panel/changes.js?a-second-copy");
       const shown = [];
       const show = (event) => shown.push(event.etag);
       const [a, b, c] = ["a", "b", "c"].map((etag) => ({ etag }));
