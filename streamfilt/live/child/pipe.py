@@ -21,12 +21,13 @@ _CAPACITY_BYTES = 1 << 20  # Room for the backlog of a stall of 2.7 s.
 
 class PipeOutput:
     def __init__(self, path: str, sample_rate: int, writer: OutputWriter) -> None:
-        assert sys.platform == "linux"
-        import fcntl
+        self._pipe = os.open(path, os.O_RDWR)
+        if sys.platform == "linux":
+            import fcntl
 
-        self._pipe = os.open(path, os.O_RDWR | os.O_NONBLOCK)
-        with contextlib.suppress(OSError):
-            fcntl.fcntl(self._pipe, fcntl.F_SETPIPE_SZ, _CAPACITY_BYTES)
+            os.set_blocking(self._pipe, False)
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(self._pipe, fcntl.F_SETPIPE_SZ, _CAPACITY_BYTES)
         self._samples = np.zeros((MAX_BLOCK_FRAMES, PIPE_FORMAT.channels), np.float32)
         self._writer, self._was_read = writer, False
         self._ratio, self._converter = PIPE_FORMAT.sample_rate / sample_rate, None
@@ -57,5 +58,5 @@ class PipeOutput:
 
     def _discard(self) -> None:
         with contextlib.suppress(BlockingIOError):
-            while os.readv(self._pipe, [self._samples.data]):
+            while os.read(self._pipe, _CAPACITY_BYTES):
                 pass

@@ -126,8 +126,8 @@ class VirtualMic(VirtualDevice):
         return False
 
     def _open_pipe(self) -> Any:
-        assert sys.platform != "win32"
-        return os.fdopen(os.open(self._path, os.O_WRONLY | os.O_NONBLOCK), "wb", buffering=0)
+        flags = os.O_WRONLY | getattr(os, "O_NONBLOCK", 0)
+        return os.fdopen(os.open(self._path, flags), "wb", buffering=0)
 
     def _source(self, pulse: Any) -> Any:
         sources = [source for source in pulse.source_list() if source.name == self.name]

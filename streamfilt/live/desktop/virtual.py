@@ -18,6 +18,7 @@ from streamfilt.errors import DeviceError
 from streamfilt.live.devices import PIPEWIRE, Direction
 from streamfilt.live.status import Reporter
 
+_IS_LINUX = sys.platform == "linux"
 # Version 0.1 also made a sink named "to_streamfilt", which a killed run may have left behind.
 _NAME = r"(?:to_)?(streamfilt(?:_speaker)?(?:_\d+)?)"
 _DEVICE_NAME = re.compile(rf"{_NAME}(?:\.monitor|\.silence)?")
@@ -55,7 +56,7 @@ class VirtualDevice(ABC):
     first_name: ClassVar[str]
 
     def __init__(self, report: Reporter, name: str | None = None) -> None:
-        if sys.platform != "linux":
+        if not _IS_LINUX:
             raise self.unavailable()
         self._report = report
         self.in_use = False  # Whether a program is recording from it or playing to it.
@@ -70,6 +71,7 @@ class VirtualDevice(ABC):
                 raise DeviceError(f"another run is using '{name}'")
         assert file
         self._file = file
+        self._real_default = file.readline(4096).decode(errors="replace").rstrip("\n")
         self.description = f"streamfilt {self.kind}{suffix.replace('_', ' ')}"
 
     @classmethod
@@ -85,12 +87,14 @@ class VirtualDevice(ABC):
     @property
     def real_default(self) -> str:
         """The id of the last real device that was the default. It outlasts a killed run."""
-        return os.pread(self._file.fileno(), 4096, 0).decode(errors="replace").partition("\n")[0]
+        return self._real_default
 
     def _remember_default(self, device_id: str) -> None:
         if device_id != self.real_default:
+            self._real_default = device_id
             with contextlib.suppress(OSError):
-                os.pwrite(self._file.fileno(), f"{device_id}\n".encode(), 0)
+                self._file.seek(0)
+                self._file.write(f"{device_id}\n".encode())
 
     def check_use(self, pulse: Any) -> None:
         """Update `in_use`, with a single request so that a sleeping run wakes soon."""
@@ -176,14 +180,15 @@ def _unload(pulse: Any, modules: list[tuple[str, Any]]) -> None:
 
 def _lock(name: str) -> IO[bytes] | None:
     """Return the open lock file of a virtual device, or None if another run holds it."""
-    assert sys.platform != "win32"
+    if sys.platform == "win32":
+        return None
     import fcntl
 
     folder = runtime_folder()
     path = folder / f"{name}{'' if _is_speaker(name) else '-microphone'}.lock"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        file = os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+b")
+        file = os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+b", buffering=0)
     except OSError as problem:
         raise DeviceError(
             f"cannot create the virtual device's lock file in {folder}: {problem.strerror}; "
