@@ -55,7 +55,8 @@ def heard_db(rig):
     return 20 * np.log10(np.median(np.hypot(*rig.play(tone())[-4800:].T)) / 0.5)
 
 
-def wait_to_hear(rig, cutoff_hz, kind="highpass"):
-    sos = signal.butter(4, cutoff_hz, kind, fs=48000, output="sos")
-    expected_db = 20 * np.log10(abs(signal.sosfreqz(sos, [TONE_HZ], fs=48000)[1][0]))
+def wait_to_hear(rig, cutoff_hz, removed=False):
+    sos = signal.butter(4, cutoff_hz, "highpass", fs=48000, output="sos")
+    gain = abs(signal.sosfreqz(sos, [TONE_HZ], fs=48000)[1][0])
+    expected_db = 20 * np.log10(1 - gain**2 if removed else gain)
     wait_until(lambda: abs(heard_db(rig) - expected_db) < 0.01)

@@ -283,14 +283,14 @@ def test_a_preset_changes_the_audio_and_undo_never_discards_a_later_change(page,
 
 
 @pytest.mark.slow
-def test_the_switch_plays_the_matching_lowpass_and_follows_the_cutoff(page, rig):
+def test_the_switch_plays_what_is_removed_and_follows_the_cutoff(page, rig):
     switch = button(page, "Hear what is removed")
     switch.click()
     try:
         expect(switch).to_have_attribute("aria-pressed", "true")
-        wait_to_hear(rig, 80, "lowpass")
+        wait_to_hear(rig, 80, removed=True)
         enter(field(page, "Cutoff"), "60")
-        wait_to_hear(rig, 60, "lowpass")
+        wait_to_hear(rig, 60, removed=True)
     finally:
         switch.click()
     wait_to_hear(rig, 60)
