@@ -6,7 +6,7 @@ python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-cp -r streamfilt tests configs conftest.py pyproject.toml "$work"
+cp -r streamfilt tests configs docs samples conftest.py pyproject.toml "$work"
 cd "$work"
 
 rm -f streamfilt/engine/*.so
