@@ -51,14 +51,14 @@ windows() {
     build_kernel x86_64-w64-mingw32-gcc -Wa,-muse-unaligned-vector-move -I"$prefix/include" \
         streamfilt/engine/kernel/*.c -L"$prefix/libs" -lpython3 -o streamfilt/engine/_kernel.pyd
     # Extensions written in Rust take their random numbers from a library that Wine 8 lacks.
-    x86_64-w64-mingw32-gcc -shared -x c - -ladvapi32 -o "$work/bcryptprimitives.dll" <<'C'
+    x86_64-w64-mingw32-gcc -shared -x c - -ladvapi32 -o "$prefix/bcryptprimitives.dll" <<'C'
 #include <windows.h>
 #include <ntsecapi.h>
 __declspec(dllexport) BOOL WINAPI ProcessPrng(BYTE *bytes, SIZE_T count) {
     return RtlGenRandom(bytes, (ULONG)count);
 }
 C
-    export WINEPREFIX=$work/wine WINEDEBUG=-all WINEPATH="Z:$work;Z:$prefix;Z:$prefix/Library/bin"
+    export WINEPREFIX=$work/wine WINEDEBUG=-all WINEPATH="Z:$prefix;Z:$prefix/Library/bin"
     export PYTHONPATH=Z:$PWD
     # NumPy needs Microsoft's own C runtime, which the environment has.
     export WINEDLLOVERRIDES='mscoree,mshtml,winedbg.exe=;ucrtbase=n,b'
@@ -115,4 +115,5 @@ cd "$work/source"
 "$system"
 python -m streamfilt --version | tee "$work/version.txt"
 grep -q "C kernel" "$work/version.txt"
+python -m streamfilt process samples/voice.wav -o out/voice.wav --cutoff 80
 python -m pytest --portable --numprocesses auto --dist worksteal --timeout 900 "$@"
