@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs the portable tests of the working tree on another system, which is set up on first use in
-# .venv/systems. Needs micromamba, and Debian on x86-64 for the two emulated systems.
+# Runs the quick, portable tests of the working tree on another system, which is set up on first
+# use in .venv/systems. Needs micromamba, and Debian on x86-64 for the two emulated systems.
 # Usage: test_on.sh windows|arm64|ffmpeg9|newest-python [PYTEST ARGUMENTS]
 set -euo pipefail
 system=$1
@@ -116,4 +116,4 @@ cd "$work/source"
 python -m streamfilt --version | tee "$work/version.txt"
 grep -q "C kernel" "$work/version.txt"
 python -m streamfilt process samples/voice.wav -o out/voice.wav --cutoff 80
-python -m pytest --portable --numprocesses auto --dist worksteal --timeout 900 "$@"
+python -m pytest --portable --numprocesses auto --dist worksteal --timeout 900 -m "not slow" "$@"

@@ -140,6 +140,7 @@ def test_each_job_of_a_pipeline_has_its_rows_and_its_sentence():
     assert [re.search(r"at (\d+) Hz", text)[1] for text in Page().methods] == ["80", "300"]
 
 
+@pytest.mark.needs("samplerate")
 def test_a_new_rate_is_cited_and_the_filter_is_described_at_the_rate_that_it_ran_at():
     record("a.wav", 0.1)
     page = process("-o", "clean", "--type", "lowpass", "--cutoff", 3000, "--output-rate", 4000)

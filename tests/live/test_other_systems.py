@@ -46,6 +46,7 @@ def test_wasapi_converts_a_rate_that_is_not_the_devices(windows):
         assert windows.opened() == [(WASAPI, ARRAY, 16000)]
 
 
+@pytest.mark.needs("samplerate")
 def test_two_host_apis_need_the_resampler(windows):
     devices = {"input": "USB, MME", "output": "Speakers, WASAPI"}
     with LiveFilter(HIGHPASS, **devices):
@@ -54,6 +55,7 @@ def test_two_host_apis_need_the_resampler(windows):
         LiveFilter(HIGHPASS, resample="never", **devices).start()
 
 
+@pytest.mark.needs("samplerate")
 def test_denied_access_names_the_privacy_setting(windows):
     windows.connect([USB], [SPEAKERS], denied=True)
     with pytest.raises(DeviceError, match="Settings > Privacy & security > Microphone"):
@@ -107,6 +109,7 @@ def test_the_audio_process_does_not_read_its_commands_from_descriptor_0(windows)
         ("default", "default", [[0, 2], 48000, "high", 0], True),
     ],
 )
+@pytest.mark.needs("samplerate")
 def test_on_alsa_only_one_card_is_known_to_have_one_clock(
     tmp_path, monkeypatch, source, target, settings, resampled
 ):

@@ -86,14 +86,15 @@ AUTOMATION = {
         "loud --cutoff 80 --on-clip attenuate --dither tpdf",
         "loud --cutoff 80 --on-clip attenuate-all --zero-phase",
         "loud --cutoff 80 --on-clip attenuate-all --order 7 --start settled --format flac",
-        "loud -c automation.json --encoding float64 --output-rate 44100",
+        pytest.param(
+            "loud -c automation.json --encoding float64 --output-rate 44100",
+            marks=pytest.mark.needs("samplerate"),
+        ),
         "loud --cutoff 80 --loop --encoding float64",
         "voice --cutoff auto --dehum --adaptive --encoding float64",
     ],
 )
 def test_the_reported_config_repeats_the_output_and_a_rerun_gives_it_again(flags):
-    if "--output-rate" in flags:
-        pytest.importorskip("samplerate")
     Path("automation.json").write_text(json.dumps(AUTOMATION))
     os.mkdir("voice")
     shutil.copy(ROOT / "samples/voice.wav", "voice")
