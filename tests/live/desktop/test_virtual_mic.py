@@ -247,12 +247,30 @@ def test_it_carries_sound_after_every_replug_on_a_busy_machine(desktop, events):
         call = desktop.record("streamfilt")
         wait_to_hear(call, FILTERED)
         desktop.load_the_machine()
-        for count in range(1, 7):
+        for _ in range(6):
+            count = len(events.matching("reconnected")) + 1
             desktop.unplug("usb_mic")
             desktop.plug("usb_mic", "USB Microphone")
             events.wait_for("reconnected", count)
             wait_to_hear(call, FILTERED)
     assert not events.matching("libpipewire failed")
+
+
+@pytest.mark.slow
+@only_on("pipewire")
+def test_a_stream_that_takes_no_audio_is_replaced(desktop, events, tmp_path, monkeypatch):
+    # The real fault is too rare to wait for, so the audio process is made to send nothing.
+    (fault := tmp_path / "sitecustomize.py").write_text(
+        "from streamfilt.live.child.hosts.pipewire import PipeWireStream\n"
+        "PipeWireStream._send = lambda *_: None\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    desktop.play(tones(30, 1000))
+    with LiveFilter(HIGHPASS, virtual_mic=True, on_event=events):
+        fault.unlink()
+        call = desktop.record("streamfilt")
+        events.wait_for("stopped taking audio")
+        wait_to_hear(call, FILTERED)
 
 
 @pytest.mark.slow

@@ -90,6 +90,7 @@ _AUTOCONNECT, _MAP_BUFFERS, _RT_PROCESS, _DONT_RECONNECT, _TRIGGER = 1, 4, 16, 1
 _UNCONNECTED = 0  # The only lower state is "error".
 _ANY_NODE = 0xFFFFFFFF
 _INTERFACE_VERSION = 3
+_STUCK_S = 2  # On a busy PipeWire 0.3.65, a new output stream now and then never takes a buffer.
 _PORT, _LINK = b"PipeWire:Interface:Port", b"PipeWire:Interface:Link"
 _BLOCK_S = {None: 256 / 48000, "low": 256 / 48000, "high": 1024 / 48000}
 # PipeWire's number for each of PulseAudio's channel positions. The 32 in the middle are AUX.
@@ -138,9 +139,11 @@ class _Node:
     ) -> None:
         self._lib, self._direction, self._device = server.lib, direction, device
         self._format = _format_pod(spec.sample_rate, device.positions[:channels])
+        self.feeds_virtual_mic = bool(device.node)
         self.frame_bytes = channels * SAMPLE_BYTES
         self.time = _ffi.new("Time *")
         self.lost = False
+        self.unsent_frames = 0  # Filtered since this output last took a buffer.
 
         def state_changed(_user: Any, _old: int, state: int, _error: Any) -> None:
             if state <= _UNCONNECTED:
@@ -232,7 +235,7 @@ class PipeWireStream:
     def __init__(self, spec: StreamSpec) -> None:
         server = _connect()
         self._server, self._lib, self._rate = server, server.lib, spec.sample_rate
-        self._buffer = OutputBuffer(spec)
+        self._buffer, self._on_end = OutputBuffer(spec), spec.on_end
         self._frames = 0  # In the latest block.
         self._unplayed = [0] * len(spec.outputs)
         self._next_tick: float | None = None
@@ -306,7 +309,7 @@ class PipeWireStream:
         """Queue the latest block on an output."""
         lib, node = self._lib, self._outputs[index]
         if buffer := lib.pw_stream_dequeue_buffer(node.stream):
-            plane = buffer.content.planes[0]
+            plane, node.unsent_frames = buffer.content.planes[0], 0
             room = min(plane.capacity // node.frame_bytes, MAX_BLOCK_FRAMES)
             if run_first:
                 self._run(None, min(buffer.requested or room, room), UNDERFLOW)
@@ -328,8 +331,12 @@ class PipeWireStream:
                 self._send(index)
         self._buffer.fill(source, frames, if_late if late else NO_FLAGS)
         self._frames = frames
-        for index in range(len(self._unplayed)):
+        for index, node in enumerate(self._outputs):
             self._unplayed[index] = frames
+            node.unsent_frames += frames
+            if node.feeds_virtual_mic and node.unsent_frames > _STUCK_S * self._rate:
+                node.unsent_frames = 0
+                self._on_end("the virtual microphone has stopped taking audio")
 
     def _trigger_followers(self) -> None:
         for node in self._followers:
