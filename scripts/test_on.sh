@@ -30,11 +30,12 @@ import tomllib
 with open("pyproject.toml", "rb") as file:
     project = tomllib.load(file)["project"]
 extras = project["optional-dependencies"]
-print(*project["dependencies"], *extras["plot"], *extras["control"], *extras["test-portable"], sep="\n")
+wanted = project["dependencies"] + extras["plot"] + extras["control"] + extras["test-portable"]
+print(*wanted, sep="\n")
 PYTHON
     cmp -s "$work/requirements.txt" "$home/requirements.txt" && return
-    "$host" -m pip install --quiet --upgrade --no-compile --only-binary :all: --python-version 3.11 \
-        --requirement "$work/requirements.txt" "$@"
+    "$host" -m pip install --quiet --upgrade --no-compile --only-binary :all: \
+        --python-version 3.11 --requirement "$work/requirements.txt" "$@"
     cp "$work/requirements.txt" "$home"
 }
 
@@ -108,7 +109,8 @@ fi
 # A copy, so that the other system's kernel does not replace the checkout's.
 mkdir "$work/source"
 git ls-files -z --cached --others --exclude-standard |
-    tar --create --null --ignore-failed-read --files-from - | tar --extract --directory "$work/source"
+    tar --create --null --ignore-failed-read --files-from - |
+    tar --extract --directory "$work/source"
 [ ! -d ../shared ] || ln -s "$(cd ../shared && pwd)" "$work/shared"
 cd "$work/source"
 [ "$system" = newest-python ] || cp -r configs streamfilt/presets # As an install does.

@@ -207,8 +207,10 @@ def test_a_watcher_keeps_the_page_up_to_date():
 
 
 @pytest.mark.slow
+@pytest.mark.needs("distributed")
 def test_a_cluster_gives_the_same_page_and_the_same_removed_audio():
-    distributed = pytest.importorskip("distributed")
+    import distributed
+
     record("a.wav", 0.1)
     local = process("-o", "local", "--removed", "r1", "--cutoff", 80)
     options = {"n_workers": 1, "processes": False, "dashboard_address": None, "protocol": "tcp"}
