@@ -87,11 +87,13 @@ def test_a_recording_that_is_still_open_is_refused_by_every_command(command):
     assert streamfilt(*command.split()).returncode == 0
 
 
+@pytest.mark.posix
 @on_linux
 def test_a_writer_is_found_without_a_lease_too(without_leases):
     check_that_an_open_recording_is_refused(COMMANDS[0])
 
 
+@pytest.mark.posix
 @on_linux
 def test_a_refused_lease_alone_does_not_count_as_a_writer(without_leases, monkeypatch):
     monkeypatch.setattr("streamfilt.files.output.SETTLE_S", 0)
@@ -101,6 +103,7 @@ def test_a_refused_lease_alone_does_not_count_as_a_writer(without_leases, monkey
 
 
 @pytest.mark.slow
+@pytest.mark.posix
 @on_linux
 @pytest.mark.needs("ffmpeg")
 def test_a_wav_that_ffmpeg_is_recording_is_refused():

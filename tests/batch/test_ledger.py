@@ -371,6 +371,7 @@ def test_a_first_run_on_a_full_disk_leaves_no_damaged_ledger(monkeypatch):
     assert written_by() == {"out/a.wav": "new"}
 
 
+@pytest.mark.posix
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc/locks")
 def test_the_ledger_takes_one_lock_and_never_changes_it_as_smb_requires():
     """SQLite's usual locks begin at byte 2**30, and turn a read lock into a write lock."""

@@ -32,7 +32,7 @@ def listed(*inputs, **selection):
 )
 def test_a_pattern_takes_the_files_that_glob_finds(pattern):
     record(*(f"in/{name}" for name in [*TREE, ".hidden.wav", ".git/a.wav"]))
-    assert listed(pattern) == sorted(glob.glob(pattern, recursive=True)) != []
+    assert listed(pattern) == sorted(map(posix, glob.glob(pattern, recursive=True))) != []
 
 
 @pytest.mark.parametrize(

@@ -220,7 +220,7 @@ def test_every_file_replaced_is_reported_once_even_if_on_report_raises(keeps_rai
     heard = []
 
     def on_report(report):
-        heard.append(posix(report.target))
+        heard.append(report)
         if len(heard) == 1:
             wait_until(lambda: sum(before[n] != v for n, v in versions_now()) > 5)
         if keeps_raising or len(heard) == 1:
@@ -235,7 +235,9 @@ def test_every_file_replaced_is_reported_once_even_if_on_report_raises(keeps_rai
     with pytest.raises(LookupError, match=r"^1$"):
         process_batch("in", None, STAGE, in_place=True, on_report=on_report)
     replaced = [f"in/{name}" for name, data in contents("in").items() if data != originals[name]]
-    assert sorted(heard) == replaced
+    # On Windows, a file that this test is looking at cannot be replaced, and is reported as failed.
+    done = [posix(report.target) for report in heard if os.name != "nt" or not report.error]
+    assert sorted(done) == replaced
 
 
 def test_a_dry_run_gives_a_reason_for_each_file_and_writes_nothing():

@@ -123,6 +123,7 @@ def test_part_of_a_stalled_copy_is_not_published_unless_it_stays_so(watching, mo
     watching(script)
 
 
+@pytest.mark.posix
 @pytest.mark.skipif(sys.platform != "linux", reason="uses file leases")
 def test_a_share_that_refuses_every_lease_does_not_make_a_file_wait_for_ever(watching, monkeypatch):
     def script(seen):

@@ -2,6 +2,8 @@ import os
 import re
 import shutil
 
+import pytest
+
 from tests.control.service import TWO_CLOCKS, VOICE, looping, reporting, serving
 
 # A sample's line, by the grammar of Prometheus's text format.
@@ -36,6 +38,7 @@ def test_drift_and_latency_have_values_only_while_they_are_known(api, live):
     assert found["streamfilt_latency_seconds"] == 0.005
 
 
+@pytest.mark.posix
 def test_a_name_stays_inside_its_label_and_breaks_no_answer(tmp_path):
     name = os.fsdecode(b'a"} 1\nforged 1\\\xff.wav')
     shutil.copy(VOICE, tmp_path / name)
