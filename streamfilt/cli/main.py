@@ -90,6 +90,9 @@ def cli() -> None:
       streamfilt process in.wav -o out.wav --cutoff 80
       streamfilt live --preset voice --virtual-mic
     """
+    if not gc.isenabled():  # `main` paused it, and the command has been imported by now.
+        gc.freeze()
+        gc.enable()
 
 
 def run(arguments: list[str]) -> int:
@@ -165,6 +168,7 @@ def main() -> NoReturn:
     _accept_any_text()
     # Nothing here multiplies large matrices, and OpenBLAS's threads spin on every core at import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.disable()  # Imports make many objects, and almost no garbage.
     code = run(sys.argv[1:])
     _drop_unwritable_output()
     gc.freeze()  # Avoids a full garbage collection at exit.

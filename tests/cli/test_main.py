@@ -63,6 +63,15 @@ def test_data_that_cannot_be_written_is_one_error_line(redirection, command):
     assert "unexpected" not in done.stderr
 
 
+def test_garbage_is_collected_again_once_the_command_runs():
+    program = "import atexit, gc; atexit.register(lambda: print(gc.isenabled())); "
+    program += "from streamfilt.cli.main import main; main()"
+    done = subprocess.run(
+        [sys.executable, "-c", program, "presets"], capture_output=True, check=True
+    )
+    assert done.stdout.split()[-1] == b"True"
+
+
 def test_control_characters_and_stray_bytes_are_shown_as_text():
     assert printable("é\x1b[2J\n\udcff\u202e") == "é\\x1b[2J\\n\\xff\\u202e"
 
