@@ -18,7 +18,6 @@ from streamfilt.errors import DeviceError
 from streamfilt.live.devices import PIPEWIRE, Direction
 from streamfilt.live.status import Reporter
 
-_IS_LINUX = sys.platform == "linux"
 # Version 0.1 also made a sink named "to_streamfilt", which a killed run may have left behind.
 _NAME = r"(?:to_)?(streamfilt(?:_speaker)?(?:_\d+)?)"
 _DEVICE_NAME = re.compile(rf"{_NAME}(?:\.monitor|\.silence)?")
@@ -56,7 +55,8 @@ class VirtualDevice(ABC):
     first_name: ClassVar[str]
 
     def __init__(self, report: Reporter, name: str | None = None) -> None:
-        if not _IS_LINUX:
+        is_linux = sys.platform == "linux"  # Tested directly, it would hide the rest from mypy.
+        if not is_linux:
             raise self.unavailable()
         self._report = report
         self.in_use = False  # Whether a program is recording from it or playing to it.
@@ -181,7 +181,7 @@ def _unload(pulse: Any, modules: list[tuple[str, Any]]) -> None:
 def _lock(name: str) -> IO[bytes] | None:
     """Return the open lock file of a virtual device, or None if another run holds it."""
     if sys.platform == "win32":
-        return None
+        raise DeviceError("a virtual device needs Linux")
     import fcntl
 
     folder = runtime_folder()
