@@ -6,7 +6,6 @@ PipeWire the audio process links to its node. On PulseAudio it writes to a named
 
 import contextlib
 import os
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
