@@ -16,6 +16,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -106,7 +107,8 @@ class Desktop:
             self._serve("pipewire-pulse")
         else:
             protocol = "--load=module-native-protocol-unix auth-anonymous=1"
-            self._serve("pulseaudio", "-n", "--exit-idle-time=-1", "--use-pid-file=no", protocol)
+            modules = protocol, "--load=module-stream-restore"
+            self._serve("pulseaudio", "-n", "--exit-idle-time=-1", "--use-pid-file=no", *modules)
         wait_until(self._connect)
         self.add_sink("room", "Room")
         self.add_sink("speakers", "Speakers")
@@ -187,20 +189,20 @@ class Desktop:
         import pulsectl
 
         kind = "sink" if name in self.sinks() else "source"
-
         request = getattr(self.pulse, f"{kind}_default_set")
 
-        def current():
-            return self.default(kind)
-
         def try_to_set():
-            # WirePlumber can miss a request while it is starting, and ignores a repeated one.
             with contextlib.suppress(pulsectl.PulseOperationFailed, TimeoutError):
-                request(current())
                 request(name)
-                return wait_until(lambda: current() == name, timeout_s=2)
+                return wait_until(lambda: self.default(kind) == name, timeout_s=1)
+            # While one client connects, PipeWire 0.3.65 tells no other of a new default, not even
+            # WirePlumber. A repeated request is ignored, so go back for long enough to count.
+            with contextlib.suppress(pulsectl.PulseOperationFailed):
+                request(self.default(kind))
+            time.sleep(0.3)
+            return False
 
-        wait_until(lambda: current() in self.sinks() + self.sources())
+        wait_until(lambda: self.default(kind) in self.sinks() + self.sources())
         wait_until(try_to_set)
 
     def play(self, samples, sink="room", *options):
