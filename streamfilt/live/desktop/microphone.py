@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from streamfilt.errors import DeviceError
+from streamfilt.live.desktop.pinning import pin, pin_to_default
 from streamfilt.live.desktop.virtual import (
     VirtualDevice,
     ignoring_gone,
@@ -41,7 +42,7 @@ class VirtualMic(VirtualDevice):
         self._known_calls: set[int] = set()
         self._plugged: dict[int, float] = {}  # When each real microphone was first seen.
         self._default = ""
-        self._is_fallback = self._holds_default = False
+        self._is_fallback = self._holds_default = self._warned = False
 
     def maintain(self, pulse: Any) -> None:
         server = pulse.server_info()
@@ -68,13 +69,15 @@ class VirtualMic(VirtualDevice):
         self._known_calls |= {call.index for call in calls}
         self._pinned &= {call.index for call in calls}
         loose = [call for call in calls if call.index not in self._pinned]
-        if default != self.name:
-            for call in loose:
-                self._pin(pulse, call, source, on_pipewire)
-        elif loose and self._is_fallback and not self._holds_default:
-            pulse.source_default_set(self.name)  # A call cannot be pinned to the default.
-            self._holds_default = True
-        elif not calls:
+        for call in loose:
+            if default != self.name:
+                pin(pulse, call, source, on_pipewire)
+                self._pinned.add(call.index)
+            elif pin_to_default(pulse, call, source, on_pipewire):
+                self._pinned.add(call.index)
+            else:
+                self._guard_loose_call(pulse, call)
+        if not calls:
             self._give_back_default(pulse)
 
     def write_silence(self) -> bool:
@@ -132,21 +135,18 @@ class VirtualMic(VirtualDevice):
         sources = [source for source in pulse.source_list() if source.name == self.name]
         return max(sources, key=lambda source: source.index, default=None)
 
-    def _pin(self, pulse: Any, call: Any, source: Any, on_pipewire: bool) -> None:
-        """Make it the call's chosen source, as a move in a mixer does."""
-        self._pinned.add(call.index)
-        with ignoring_gone():
-            if on_pipewire:
-                pulse.source_output_move(call.index, source.index)
-                return
-            # PulseAudio ignores a move to the same source, so go by way of a silent one.
-            name = f"{self.name}.silence"
-            module = pulse.module_load("module-null-source", f"source_name={name}")
-            try:
-                pulse.source_output_move(call.index, pulse.get_source_by_name(name).index)
-                pulse.source_output_move(call.index, source.index)
-            finally:
-                pulse.module_unload(module)
+    def _guard_loose_call(self, pulse: Any, call: Any) -> None:
+        """Do what is left to do for a call that will follow the default."""
+        if self._is_fallback and not self._holds_default:
+            pulse.source_default_set(self.name)
+            self._holds_default = True
+        elif not (self._is_fallback or self._warned or call.resample_method == "peaks"):
+            self._warned = True  # A mixer's meter, which is the one with "peaks", is no call.
+            self._report(
+                "warning",
+                "a call could hear a newly plugged microphone for a moment, even if muted; make a "
+                f"real microphone the default input, and choose '{self.description}' in the call",
+            )
 
     def _take_back_calls(self, pulse: Any, source: Any, real: set[int]) -> None:
         """Move a call back if the server did move it to a microphone that was just plugged in."""
@@ -175,6 +175,7 @@ class VirtualMic(VirtualDevice):
             (source for source in pulse.source_list() if source.name == self.name),
             key=lambda source: source.index,
         )
+        self._pinned.clear()
         for source in old:
             if _is_muted(source):
                 _mute(pulse, [new], pulse.source_list)

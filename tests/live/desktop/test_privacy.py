@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import signal
 
 import pytest
 
@@ -31,6 +32,16 @@ async function call(label) {
 }
 </script>
 """
+
+
+@pytest.fixture
+def without_pinning(desktop, tmp_path, monkeypatch):
+    """Take away what pins a call to the default source."""
+    if desktop.server == "pulseaudio":
+        (module,) = (m for m in desktop.pulse.module_list() if m.name == "module-stream-restore")
+        desktop.pulse.module_unload(module.index)
+    else:
+        monkeypatch.setenv("PATH", str(tmp_path))
 
 
 def mute(desktop, on=True):
@@ -73,7 +84,12 @@ def test_a_muted_call_stays_silent_through_a_replug_and_a_stop(desktop, events):
 
 
 @pytest.mark.slow
-def test_a_call_that_starts_while_the_microphone_is_unplugged_stays_too(desktop, events):
+@pytest.mark.parametrize("can_pin", [True, False])
+def test_a_call_that_starts_while_the_microphone_is_unplugged_stays_too(
+    desktop, events, request, can_pin
+):
+    if not can_pin:
+        request.getfixturevalue("without_pinning")
     desktop.play(tones(30, 1000))
     with LiveFilter(HIGHPASS, virtual_mic=True, on_event=events):
         desktop.unplug("usb_mic")
@@ -112,17 +128,57 @@ def test_a_muted_call_stays_silent_wherever_a_stop_moves_it(desktop, tmp_path, b
     assert "a call was muted" in live.log
 
 
-@pytest.mark.slow
-def test_a_call_that_the_server_moves_to_a_new_default_microphone_is_taken_back(desktop):
+def switch_to_a_new_microphone(desktop):
+    """Do what module-switch-on-connect does."""
+    desktop.plug("webcam", "Webcam")
+    desktop.set_default("webcam")
+
+
+@quick_on("pipewire")
+@pytest.mark.parametrize("default_first", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_muted_call_stays_silent_when_the_default_moves_on_from_it(
+    desktop, tmp_path, default_first
+):
     desktop.play(tones(30, 1000))
-    with LiveFilter(HIGHPASS, input="USB", virtual_mic=True):
+    live = Command(desktop, tmp_path, "--cutoff", 200, "--virtual-mic", devices=())
+    if default_first:
+        desktop.set_default("streamfilt")
+    call = desktop.record("@DEFAULT_SOURCE@" if default_first else "streamfilt")
+    wait_to_hear(call, FILTERED)
+    desktop.set_default("streamfilt")
+    start = mute_until_silent(desktop, call)
+    live.process.send_signal(signal.SIGSTOP)  # A leak would last for as long as it is late.
+    switch_to_a_new_microphone(desktop)
+    call.next(0.3)
+    live.process.send_signal(signal.SIGCONT)
+    assert not call.all()[start:].any()
+    mute(desktop, False)
+    wait_to_hear(call, FILTERED)
+
+
+@pytest.mark.slow
+def test_a_call_that_cannot_be_pinned_gets_a_warning_and_is_taken_back(
+    desktop, events, without_pinning
+):
+    desktop.play(tones(30, 1000))
+    with LiveFilter(HIGHPASS, input="USB", virtual_mic=True, on_event=events):
         desktop.set_default("streamfilt")
         call = desktop.record("streamfilt")
         wait_to_hear(call, FILTERED)
-        desktop.plug("webcam", "Webcam")
-        desktop.pulse.source_default_set("webcam")  # As module-switch-on-connect does.
-        wait_until(lambda: desktop.default("source") == "webcam")
+        events.wait_for("could hear a newly plugged microphone")
+        switch_to_a_new_microphone(desktop)
         wait_to_hear(call, FILTERED)
+
+
+@pytest.mark.slow
+def test_pinning_a_call_leaves_its_programs_other_stream_where_it_is(desktop):
+    desktop.play(tones(30, 1000))
+    with LiveFilter(HIGHPASS, virtual_mic=True):
+        desktop.set_default("streamfilt")
+        raw = desktop.record("usb_mic")
+        wait_to_hear(raw, {30: 1, 1000: 1})
+        wait_to_hear(desktop.record("streamfilt"), FILTERED)
+        wait_to_hear(raw, {30: 1, 1000: 1})
 
 
 @pytest.mark.slow
