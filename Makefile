@@ -1,7 +1,7 @@
 # Each target does its own set-up, in .venv, and can be run again.
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard streamfilt/engine/kernel/*)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard streamfilt/engine/kernel/* streamfilt/live/child/hosts/*.[ch])
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --dist worksteal
 # Without cached bytecode, every process that a test starts would compile the package again.

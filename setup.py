@@ -1,5 +1,6 @@
 """Builds the C kernel. Without a compiler the install still succeeds, and runs on SciPy."""
 
+import sys
 from glob import glob
 
 from setuptools import Extension, find_packages, setup
@@ -8,6 +9,7 @@ from setuptools.command.build_ext import build_ext
 # No contraction: the kernel's literal form must round exactly where sosfilt does.
 GCC_FLAGS = ["-std=c11", "-O3", "-g0", "-ffp-contract=off", "-fvisibility=hidden"]
 MSVC_FLAGS = ["/std:c11", "/O2", "/fp:precise"]
+RELAY = ["streamfilt/live/child/hosts/relay"] if sys.platform == "linux" else []
 
 
 class BuildKernel(build_ext):
@@ -24,8 +26,8 @@ setup(
     ext_modules=[
         Extension(
             "streamfilt.engine._kernel",
-            sources=sorted(glob("streamfilt/engine/kernel/*.c")),
-            depends=sorted(glob("streamfilt/engine/kernel/*.h")),
+            sources=[*sorted(glob("streamfilt/engine/kernel/*.c")), *(f"{r}.c" for r in RELAY)],
+            depends=[*sorted(glob("streamfilt/engine/kernel/*.h")), *(f"{r}.h" for r in RELAY)],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             py_limited_api=True,
             optional=True,

@@ -48,19 +48,31 @@ def core_shares(processes, seconds):
 
 def cpu(seconds):
     """The two take turns, since on one graph the second would find the core already awake."""
-    for frames in 256, 1024:
+    for frames, *flags in [256], [1024], [256, "--adaptive"]:
+        ours, theirs = [], []
         with Desktop("pipewire") as desktop:
             desktop.play(tones(30, 1000))
             config = desktop.home / "peer.conf"
             config.write_text(FILTER_CHAIN.replace("FRAMES", str(frames)))
-            peer = desktop.spawn(["pipewire", "-c", config], stderr=subprocess.DEVNULL)
-            time.sleep(2)
-            (theirs,) = core_shares([peer], seconds)
-            peer.terminate()
-            live = start(desktop, "--block-size", frames)
-            time.sleep(2)
-            (ours,) = core_shares([live.process], seconds)
-        print(f"{frames} frames: {ours:.2%}, filter-chain {theirs:.2%}, {ours / theirs:.2f}x")
+            for _ in range(5):
+                peer = desktop.spawn(["pipewire", "-c", config], stderr=subprocess.DEVNULL)
+                theirs.append(measure_and_stop(peer, seconds / 2))
+                live = start(desktop, "--block-size", frames, *flags)
+                ours.append(measure_and_stop(live.process, seconds / 2))
+        ratios = np.divide(ours, theirs)
+        print(
+            f"{frames} frames {' '.join(flags)}: {np.median(ours):.2%}, "
+            f"filter-chain {np.median(theirs):.2%}, "
+            f"{sum(ours) / sum(theirs):.2f}x ({ratios.min():.2f} to {ratios.max():.2f})"
+        )
+
+
+def measure_and_stop(process, seconds):
+    time.sleep(2)
+    (share,) = core_shares([process], seconds)
+    process.terminate()
+    process.wait()
+    return share
 
 
 def first_sound_s(desktop, flag):

@@ -51,7 +51,7 @@ PYTHON
     local package
     package=$(echo "$name"/lib/python*/site-packages/streamfilt)
     diff -r --exclude '*.py' --exclude __pycache__ --exclude kernel --exclude '*.so' \
-        --exclude presets source/streamfilt "$package"
+        --exclude '*.c' --exclude presets source/streamfilt "$package"
     diff -r source/configs "$package/presets"
     "$name/bin/streamfilt" presets voice | diff - source/configs/voice.toml
     "$name/bin/streamfilt" --help >/dev/null

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the engine's tests on a copy of the kernel built with the address and undefined-behaviour
+# Runs the tests of the C code on a copy of the kernel built with the address and undefined-behaviour
 # sanitizers. Usage: sanitize.sh PYTHON
 set -euo pipefail
 python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
@@ -13,7 +13,7 @@ rm -f streamfilt/engine/*.so
 gcc -shared -fPIC -std=c11 -O1 -g -Wall -Wextra -Werror -ffp-contract=off \
     -fsanitize=address,undefined -fno-sanitize-recover=all -DPy_LIMITED_API=0x030B0000 \
     -isystem "$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
-    streamfilt/engine/kernel/*.c -o streamfilt/engine/_kernel.abi3.so
+    streamfilt/engine/kernel/*.c streamfilt/live/child/hosts/*.c -o streamfilt/engine/_kernel.abi3.so
 
 # Python's own allocator would hide small buffers, and the interpreter leaks by design.
 sanitized() {
@@ -31,4 +31,5 @@ if sanitized -c "$overrun" 2>control.log || ! grep -q heap-buffer-overflow contr
     echo "error: the sanitizer did not catch a deliberate overrun" >&2
     exit 1
 fi
-sanitized -m pytest -q --capture=sys --numprocesses auto --dist worksteal tests/engine
+sanitized -m pytest -q --capture=sys --numprocesses auto --dist worksteal tests/engine \
+    tests/live/child/test_relay.py

@@ -76,7 +76,8 @@ arm64() {
     install_wheels --target "$prefix/lib/python3.11/site-packages" \
         --platform=manylinux{2014,_2_24,_2_26,_2_27,_2_28}_aarch64
     build_kernel aarch64-linux-gnu-gcc -fPIC -I"$prefix/include/python3.11" \
-        streamfilt/engine/kernel/*.c -o streamfilt/engine/_kernel.abi3.so
+        streamfilt/engine/kernel/*.c streamfilt/live/child/hosts/*.c \
+        -o streamfilt/engine/_kernel.abi3.so
     # With -0, this script is sys.executable, so the processes that Python starts are emulated too.
     # shellcheck disable=SC2016
     printf '#!/bin/sh\nexec qemu-aarch64 -L /usr/aarch64-linux-gnu -0 "$0" "%s" "$@"\n' \

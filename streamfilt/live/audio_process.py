@@ -31,10 +31,14 @@ _PLAN_INTERVAL_S = 0.021
 
 
 class AudioProcess:
-    """Create and close it in one thread: Linux kills the child when its creating thread ends."""
+    """Create and close it in one thread: Linux kills the child when its creating thread ends.
+
+    `on_reply` is called from another thread when the child has answered, failed or ended.
+    """
 
     def __init__(self, cancelled: Callable[[], bool] = lambda: False) -> None:
         self._cancelled = cancelled
+        self.on_reply: Callable[[], None] = lambda: None
         self.memory = _new_memory()
         try:
             self._child = _spawn(self.memory)
@@ -119,9 +123,11 @@ class AudioProcess:
         with contextlib.suppress(EOFError, pickle.UnpicklingError), self._child.stdout as pipe:
             while True:
                 self._replies.put(pickle.load(pipe))
+                self.on_reply()
         code = self._child.wait()
         how = f"was killed by signal {-code}" if code < 0 else f"ended with exit code {code}"
         self._replies.put(CrashError(f"the audio process {how}"))
+        self.on_reply()
 
 
 def list_portaudio_devices() -> list[Device]:

@@ -24,6 +24,7 @@ class Settings:
         self._format: Format | None = None
         self._session: Session | None = None
         self.monitor_removed = False
+        self.on_new_devices: Callable[[], None] = lambda: None
 
     def modify(self, change: Callable[[Config], Config]) -> Config:
         with self._lock:
@@ -31,6 +32,8 @@ class Settings:
             if config != self.config:
                 self._apply(config)
                 self.revision += 1
+                if config.live != self._live:
+                    self.on_new_devices()
             return self.config
 
     def set_monitor_removed(self, on: bool) -> None:

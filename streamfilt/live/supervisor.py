@@ -27,7 +27,7 @@ from streamfilt.live.shared import BLOCK_SIZE, FRAMES, Samples
 from streamfilt.live.status import Reporter, State, Status
 
 _LOG = logging.getLogger("streamfilt.live")
-_TICK_S, _SLEEPING_TICK_S = 0.2, 1.0  # News from the sound server ends either at once.
+_TICK_S, _SLOW_TICK_S = 0.2, 1.0  # News of the server, the child or the config ends either at once.
 _POLL_S = 0.05
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 1.0
 _PEAK_WINDOW_S = 0.1
@@ -57,6 +57,7 @@ class Supervisor:
         self._stopping, self._news = threading.Event(), threading.Event()
         self._started: Future[None] = Future()
         self._thread = threading.Thread(target=self._run, name="streamfilt-live", daemon=True)
+        settings.on_new_devices = self._news.set
         self._announced = live = settings.config.live
         self._router = Router(live, input_file, self._stopping, report, self._news.set)
         self._hinted = self._libpipewire_worked = False
@@ -103,7 +104,6 @@ class Supervisor:
     def wait_for_devices(self) -> None:
         """Wait until the config's [live] table is open, or raise the error that reverted it."""
         reverts = len(self._reverts)
-        self._news.set()
         while self._settings.config.live != self._announced and self._thread.is_alive():
             if self._stopping.wait(_POLL_S):
                 raise DeviceError("the run has stopped")
@@ -177,7 +177,9 @@ class Supervisor:
 
     def _watch(self, session: Session) -> None:
         """Follow a session until it fails, its devices change, or the run is stopped."""
-        router = self._router
+        router, session.process.on_reply = self._router, self._news.set
+        # On PipeWire, five ticks a second would cost almost as much CPU time as the audio.
+        tick_s = _SLOW_TICK_S if session.offer.uses_pipewire and not self._recorder else _TICK_S
         try:
             while True:
                 self._news.clear()
@@ -194,7 +196,7 @@ class Supervisor:
                 if not self._follow_monitor(session):
                     break
                 self._sleep_or_wake(session)
-                self._news.wait(_SLEEPING_TICK_S if session.sleeping else _TICK_S)
+                self._news.wait(_SLOW_TICK_S if session.sleeping else tick_s)
         except Exception as problem:
             self._report("error", f"{problem}; reconnecting")
             if isinstance(problem, CrashError) and session.offer.uses_pipewire:
@@ -283,6 +285,7 @@ class Supervisor:
 
     def _close(self, session: Session, state: State) -> None:
         self._settings.detach()
+        session.process.on_reply = lambda: None
         session.feed_pipe(False)
         self._router.set_feeding(False)
         self._publish(session, state=state, sleeping=False)

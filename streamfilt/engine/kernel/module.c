@@ -130,6 +130,11 @@ static void cascade_dealloc(PyObject *self) {
     Py_DECREF(type);
 }
 
+static PyObject *address(PyObject *self, PyObject *unused) {
+    (void)unused;
+    return PyLong_FromVoidPtr(cascade_of(self));
+}
+
 static PyObject *set_state(PyObject *self, PyObject *values) {
     Cascade *cascade = cascade_of(self);
     Py_buffer view = {0};
@@ -275,6 +280,7 @@ static PyObject *transcode(PyObject *self, PyObject *args) {
 static PyMethodDef methods[] = {
     {"process", (PyCFunction)(void (*)(void))process, METH_FASTCALL, NULL},
     {"transcode", transcode, METH_VARARGS, NULL},
+    {"address", address, METH_NOARGS, NULL},
     {"set_state", set_state, METH_O, NULL},
     {"get_raw_state", get_raw_state, METH_NOARGS, NULL},
     {"set_raw_state", set_raw_state, METH_O, NULL},

@@ -7,7 +7,7 @@ from time import perf_counter_ns
 
 import numpy as np
 
-from streamfilt.engine import Plan, Processor
+from streamfilt.engine import Plan, Processor, lending
 from streamfilt.engine.removed import RemovedProcessor
 from streamfilt.live.shared import (
     BLOCK_SIZE,
@@ -40,6 +40,10 @@ class OutputWriter:
 
     def __init__(self, sample_rate: int) -> None:
         self._fade_in = self._fade_left = _fade_curve(sample_rate)
+
+    @property
+    def is_fading(self) -> bool:
+        return 0 < len(self._fade_left) < len(self._fade_in)
 
     def restart_fade(self) -> None:
         self._fade_left = self._fade_in
@@ -119,6 +123,7 @@ class Callback:
     ) -> None:
         self._processor, self._shared = processor, shared
         self._counters, self._input, self._output = shared.counters, shared.input, shared.output
+        self.input_channels = input_channels
         self._picks = np.array(input_channels, np.intp) if input_channels else None
         self.monitor, self.virtual_mic = OutputWriter(sample_rate), OutputWriter(sample_rate)
         self._removed: _RemovedAudio | None = None
@@ -136,6 +141,15 @@ class Callback:
             self._removed = _RemovedAudio(plan, self._shared)
         if self._removed:
             self._removed.wanted = plan is not None
+
+    def lend(self) -> lending.Loan | None:
+        """Lend the processor if the next blocks need only its cascade. Call this after a block."""
+        if self._removed or self.monitor.is_fading or self.virtual_mic.is_fading:
+            return None
+        return lending.lend(self._processor)
+
+    def take_back(self) -> None:
+        lending.take_back(self._processor, self._counters[FRAMES], self._counters[NONFINITE])
 
     def run(
         self,

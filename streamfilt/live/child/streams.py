@@ -25,7 +25,7 @@ from streamfilt.live.child.hosts import open_stream
 from streamfilt.live.child.hosts.interface import HostStream, Latencies, StreamCallback, StreamSpec
 from streamfilt.live.child.pipe import PipeOutput
 from streamfilt.live.child.resampler import Resampler
-from streamfilt.live.devices import ALSA, WASAPI, Device
+from streamfilt.live.devices import ALSA, PIPEWIRE, WASAPI, Device
 from streamfilt.live.protocol import Connect, Offer, Playback, Removed, Start, StreamRequest
 from streamfilt.live.shared import (
     BUSY_NS,
@@ -42,6 +42,7 @@ from streamfilt.live.shared import (
 )
 
 if TYPE_CHECKING:
+    from streamfilt.live.child.hosts.relay import Relay
     from streamfilt.live.child.looper import Looper
 if sys.platform == "linux":
     import resource
@@ -51,7 +52,7 @@ _GIL_WAIT_S = 0.0002  # The longest that another thread can keep a callback wait
 _REALTIME_PRIORITY = 20  # Below the sound servers and the kernel's interrupt threads.
 _TIMER_BLOCK_S = 0.01
 _MAX_TIMER_LAG_S = 0.5
-_STARTUP_POLL_S, _REPORT_INTERVAL_S, _ASLEEP_POLL_S = 0.01, 0.5, 3.0
+_STARTUP_POLL_S, _REPORT_INTERVAL_S, _IDLE_POLL_S = 0.01, 0.5, 3.0
 _MAX_TIMESTAMP_DELAY_S = 10
 
 
@@ -97,10 +98,12 @@ class Streams:
     def update(self, message: Plan | Removed | Connect) -> None:
         if isinstance(message, Connect):
             self._connect(message)
-        elif isinstance(message, Removed):
-            self._callback.play_removed(message.plan)
-        else:
-            self._processor.update(message)
+            return
+        with relay.stopped() if (relay := self._main.relay) else contextlib.nullcontext():
+            if isinstance(message, Removed):
+                self._callback.play_removed(message.plan)
+            else:
+                self._processor.update(message)
 
     def close(self) -> None:
         self._closed.set()
@@ -130,8 +133,8 @@ class Streams:
     def _report(self) -> None:
         """Publish the figures that cost too much, or may block, on an audio thread."""
         request_realtime()  # A thread that is preempted while it has the GIL stalls the audio.
-        shared, interval_s = self._shared, _STARTUP_POLL_S
-        while not self._closed.wait(interval_s if self._main.host else _ASLEEP_POLL_S):
+        shared, interval_s, reports = self._shared, _STARTUP_POLL_S, 0
+        while not self._closed.wait(interval_s if self._main.host else _IDLE_POLL_S):
             if not (self._main.host and all(shared.counters[PROGRESS:][: len(self._streams)])):
                 continue
             with self._connecting:
@@ -139,7 +142,9 @@ class Streams:
             shared.gauges[LATENCY_S] = math.nan if latency_s is None else latency_s
             drifts = (stream.resampler.control.drift_ppm for stream in self._resampled)
             shared.gauges[DRIFT_PPM] = next(drifts, math.nan)
-            shared.counters[READY], interval_s = 1, _REPORT_INTERVAL_S
+            shared.counters[READY], reports = 1, reports + 1
+            # On one graph of PipeWire's, nothing drifts once the links have reported their delays.
+            interval_s = _IDLE_POLL_S if self._main.relay and reports > 2 else _REPORT_INTERVAL_S
 
 
 class _Stream:
@@ -216,12 +221,17 @@ class _MainStream(_Stream):
         channels = self._input_channels if offer.input else 0
         clock = StreamClock(rate, _skips_wakeups(device))
         super().__init__(offer.input, channels, outputs, clock, run, shared)
+        self.relay: Relay | None = None
+        if offer.input and offer.input.host_api == PIPEWIRE and not (self._timed or pipe):
+            from streamfilt.live.child.hosts.relay import new_relay
+
+            self.relay = new_relay(callback, shared, rate)
 
     def _open(self, spec: StreamSpec) -> HostStream:
         self._callback.monitor.restart_fade()
         self._callback.virtual_mic.restart_fade()
         if spec.input or spec.outputs:
-            return open_stream(spec)
+            return open_stream(spec._replace(relay=self.relay))
         frames = spec.request.block_size or max(1, round(_TIMER_BLOCK_S * spec.sample_rate))
         return _Timer(frames, spec.sample_rate, self._play)
 

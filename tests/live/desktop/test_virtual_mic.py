@@ -7,7 +7,7 @@ import pytest
 import soundfile
 from scipy import signal
 
-from streamfilt import DeviceError, LiveFilter, load_preset
+from streamfilt import DeviceError, Gain, LiveFilter, load_preset
 from streamfilt.live.desktop import server
 from tests.live.desktop.rig import (
     FILTERED,
@@ -271,6 +271,31 @@ def test_a_stream_that_takes_no_audio_is_replaced(desktop, events, tmp_path, mon
         call = desktop.record("streamfilt")
         events.wait_for("stopped taking audio")
         wait_to_hear(call, FILTERED)
+
+
+@only_on("pipewire")
+def test_python_sees_blocks_only_around_a_change(desktop, tmp_path, monkeypatch):
+    (blocks := tmp_path / "blocks").touch()
+    (tmp_path / "sitecustomize.py").write_text(
+        "from streamfilt.live.child.callback import Callback\n"
+        f"run, log = Callback.run, open({str(blocks)!r}, 'ab', 0)\n"
+        "Callback.run = lambda *arguments: log.write(b'.') and run(*arguments)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def blocks_while_hearing(expected):
+        before = blocks.stat().st_size
+        wait_to_hear(call, expected)
+        return blocks.stat().st_size - before
+
+    desktop.play(tones(30, 1000))
+    with LiveFilter(HIGHPASS, virtual_mic=True) as live:
+        call = desktop.record("streamfilt")
+        wait_to_hear(call, FILTERED)
+        assert blocks_while_hearing(FILTERED) < 40  # Of 160 or more.
+        live.update(Gain(gain_db=0))
+        assert blocks_while_hearing({30: 1, 1000: 1}) > 0
+        assert blocks_while_hearing({30: 1, 1000: 1}) < 40
 
 
 @pytest.mark.slow

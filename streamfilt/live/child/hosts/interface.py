@@ -1,10 +1,13 @@
 """What every audio system's stream is given, and what it provides."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from streamfilt.live.devices import Device, Direction
 from streamfilt.live.protocol import Playback, StreamRequest
+
+if TYPE_CHECKING:
+    from streamfilt.live.child.hosts.relay import Relay
 
 # As for sounddevice's raw streams: (input, output, frames, time, flags), where the buffers hold
 # interleaved float32, and the buffer of a missing direction is left out.
@@ -26,6 +29,7 @@ class StreamSpec(NamedTuple):
     callback: StreamCallback
     on_end: Callable[..., None]  # Called from any thread, with the reason and the device if known.
     on_linked: Callable[[bool], None]  # Told whether any program is linked to the virtual mic.
+    relay: "Relay | None" = None  # Can stand in for `callback` on PipeWire.
 
     def application_id(self, device: Device) -> str:
         """Servers remember a mixer's volume by this, so muting the monitor never mutes a call."""

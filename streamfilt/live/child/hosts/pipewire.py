@@ -31,20 +31,12 @@ from streamfilt.live.child.hosts.interface import (
     OutputBuffer,
     StreamSpec,
 )
+from streamfilt.live.child.hosts.relay import ffi as relay_ffi
 from streamfilt.live.devices import Device, Direction
 
 _ffi = FFI()
+_ffi.include(relay_ffi)
 _ffi.cdef("""
-typedef struct { uint32_t offset, size; int32_t stride; } Chunk;
-typedef struct {
-    uint32_t type, flags; int64_t fd; uint32_t map_offset, capacity; char *bytes; Chunk *chunk;
-} Plane;
-typedef struct { uint32_t meta_count, plane_count; void *metas; Plane *planes; } Planes;
-typedef struct { Planes *content; void *user; uint64_t size, requested; } Buffer;
-typedef struct {
-    int64_t now; uint32_t tick_num, tick_denom; uint64_t ticks; int64_t delay;
-    uint64_t queued, buffered; uint32_t queued_buffers, free_buffers;
-} Time;
 typedef struct {
     uint32_t version; void *destroy; void (*state_changed)(void *, int, int, const char *);
     void *unused[5]; void (*process)(void *); void *drained;
@@ -136,6 +128,7 @@ class _Node:
         device: Device,
         channels: int,
         process: Callable[[], None],
+        index: int,
     ) -> None:
         self._lib, self._direction, self._device = server.lib, direction, device
         self._format = _format_pod(spec.sample_rate, device.positions[:channels])
@@ -148,6 +141,8 @@ class _Node:
         def state_changed(_user: Any, _old: int, state: int, _error: Any) -> None:
             if state <= _UNCONNECTED:
                 self.lost = True
+                if spec.relay:
+                    spec.relay.detach()
                 spec.report_lost(direction, device)
 
         # libpipewire keeps pointers to these three.
@@ -160,7 +155,13 @@ class _Node:
         self.stream = self._lib.pw_stream_new(server.core, b"streamfilt", properties)
         if not self.stream:
             raise DeviceError(f"cannot open '{device.name}': {os.strerror(_ffi.errno)}")
-        self._lib.pw_stream_add_listener(self.stream, self._hook, self._events, _ffi.NULL)
+        user = _ffi.NULL
+        if relay := spec.relay:
+            in_python = self._events.process
+            self._events.process, user = relay.attach(
+                self._lib, index, self.stream, channels, in_python
+            )
+        self._lib.pw_stream_add_listener(self.stream, self._hook, self._events, user)
 
     def connect(self, triggered: bool) -> None:
         flags = _MAP_BUFFERS | _RT_PROCESS | _DONT_RECONNECT | _TRIGGER * triggered
@@ -235,7 +236,7 @@ class PipeWireStream:
     def __init__(self, spec: StreamSpec) -> None:
         server = _connect()
         self._server, self._lib, self._rate = server, server.lib, spec.sample_rate
-        self._buffer, self._on_end = OutputBuffer(spec), spec.on_end
+        self._buffer, self._on_end, self._relay = OutputBuffer(spec), spec.on_end, spec.relay
         self._frames = 0  # In the latest block.
         self._unplayed = [0] * len(spec.outputs)
         self._next_tick: float | None = None
@@ -243,11 +244,11 @@ class PipeWireStream:
         self._lib.pw_thread_loop_lock(server.loop)
         try:
             self._input = spec.input and _Node(
-                server, spec, "input", spec.input, spec.input_channels, self._capture
+                server, spec, "input", spec.input, spec.input_channels, self._capture, 0
             )
             self._outputs = [
-                _Node(server, spec, "output", device, audio.channels, partial(self._play, index))
-                for index, (device, audio, _) in enumerate(spec.outputs)
+                _Node(server, spec, "output", device, audio.channels, partial(self._play, i), i + 1)
+                for i, (device, audio, _) in enumerate(spec.outputs)
             ]
             pairs = zip(self._outputs, spec.outputs, strict=True)
             self._links = [_Links(server, spec, n, o.device) for n, o in pairs if o.device.node]
@@ -276,6 +277,8 @@ class PipeWireStream:
             self._lib.pw_thread_loop_unlock(self._server.loop)
 
     def close(self) -> None:
+        if self._relay:
+            self._relay.detach()
         self._lib.pw_thread_loop_lock(self._server.loop)
         for links in self._links:
             links.close()
@@ -289,6 +292,8 @@ class PipeWireStream:
 
     def _capture(self) -> None:
         lib, node = self._lib, self._leader
+        if self._relay:
+            self._next_tick = self._relay.stop() or self._next_tick
         while buffer := lib.pw_stream_dequeue_buffer(node.stream):
             plane = buffer.content.planes[0]
             size = min(plane.chunk.size, plane.capacity - plane.chunk.offset)
@@ -297,6 +302,7 @@ class PipeWireStream:
                 self._run(source, frames, OVERFLOW)
             lib.pw_stream_queue_buffer(node.stream, buffer)
         self._trigger_followers()
+        self._offer_to_relay()
 
     def _play(self, index: int) -> None:
         if self._outputs[index] is self._leader:
@@ -304,6 +310,11 @@ class PipeWireStream:
             self._trigger_followers()
         elif self._unplayed[index]:
             self._send(index)
+            self._offer_to_relay()
+
+    def _offer_to_relay(self) -> None:
+        if self._relay and self._next_tick and not (self._converted or any(self._unplayed)):
+            self._relay.start(round(self._next_tick))
 
     def _send(self, index: int, run_first: bool = False) -> None:
         """Queue the latest block on an output."""
