@@ -20,7 +20,7 @@ pytestmark = [pytest.mark.needs(*NEEDS, "samplerate"), pytest.mark.alone]
 
 TONES_HZ = (997, 2)  # The second is slow enough for its phase to give the delay.
 WINDOWS = 9
-SETTLE_S = 6  # Until the clocks are known well enough for the best figures.
+SETTLE_S = 15  # As documented. Before that, the resampler may still be bending the pitch.
 
 
 @contextlib.contextmanager
@@ -71,6 +71,7 @@ def test_a_stall_on_either_side_leaves_the_delay_as_it_was():
     mic = Card("mic", tones_hz=TONES_HZ, ppm=-500)
     speakers = Card("speakers", 44100, outputs=2)
     with running(mic, speakers) as live:
+        time.sleep(SETTLE_S)
         before_ms = delay_ms(speakers)
         for card in mic, speakers:
             dropouts = live.status().dropouts
