@@ -10,9 +10,7 @@ from dataclasses import replace
 from typing import Literal, Self
 
 from streamfilt.config import Config, ConfigLike, Live, as_config, load_config, parse_config
-from streamfilt.config.faults import from_source
-from streamfilt.config.limits import MAX_BYTES
-from streamfilt.errors import ConfigError, DeviceError, FileError, UsageError
+from streamfilt.errors import ConfigError, DeviceError, UsageError
 from streamfilt.live.devices import is_silent
 from streamfilt.live.learning import Learner
 from streamfilt.live.recorder import Recorder
@@ -372,6 +370,8 @@ class LiveFilter:
         ...     load_config(f"{folder}/voice.toml").stages
         (Highpass(cutoff_hz=80.0),)
         """
+        from streamfilt.live.saving import write_config
+
         with self._saving:
             watcher = self._watcher
             if not (name := watcher.path if watcher and path is None else os.fspath(path or "")):
@@ -379,11 +379,11 @@ class LiveFilter:
                     "this run has no config file; name one, as in: streamfilt save voice.toml"
                 )
             if watcher and os.path.realpath(name) != os.path.realpath(watcher.path):
-                _write_config(name, self.config_to_keep, self._chosen)
+                write_config(name, self.config_to_keep, self._chosen)
                 return []
             with watcher.own_save() if watcher else nullcontext():
                 is_new, config = not os.path.exists(name), self.config_to_keep
-                _write_config(name, config, self._chosen)
+                write_config(name, config, self._chosen)
             self._saved, self._chosen = config, set()
             self._report("info", f"saved {name}")
             if not watcher and is_new:
@@ -577,29 +577,3 @@ class LiveFilter:
 
 def _filter_of(config: Config) -> object:
     return config.stages, config.fade_ms, config.start, config.per_channel
-
-
-def _write_config(name: str, config: Config, chosen: set[str]) -> None:
-    """Replace the file in one step, so that no crash or full disk leaves half a config."""
-    from streamfilt.config.saving import new_contents, updated_contents
-    from streamfilt.files.staging import StagedFile
-
-    try:
-        status = os.stat(name) if os.path.exists(name) else None
-        if status and not (os.path.isfile(name) and os.access(name, os.W_OK)):
-            raise FileError(f"{name} is not a file that can be written; save to another one")
-        if status and status.st_size:
-            with open(name, "rb") as file:
-                old = file.read(MAX_BYTES + 1)
-            devices = {key: getattr(config.live, key) for key in sorted(chosen)}
-            contents = updated_contents(name, old, config, devices)
-        else:
-            contents = new_contents(name, config)
-        with StagedFile(os.path.realpath(name), overwrite=bool(status), replaces=status) as staged:
-            with open(staged.file.fileno(), "wb", closefd=False) as file:
-                file.write(contents)
-            staged.publish()
-    except ConfigError as error:
-        raise from_source(f"cannot save to {name}", error) from None
-    except OSError as error:
-        raise FileError(f"cannot save to {name}: {error.strerror or error}") from None

@@ -27,7 +27,7 @@ _ADVICE = {
     "nonfinite_samples": "input samples that were NaN or infinite so far: {}; they count as zero",
 }
 
-_FLOOR_DB, _LOUD_DB, _TOO_LOUD_DB = -60, -12, -3
+_FLOOR_DB, _ZONES = -60, (("green", -12), ("yellow", -3), ("red", 0))
 _MAX_BAR_WIDTH = 60
 _MAX_CHANNELS = 8
 _MAX_STAGES = 6
@@ -136,10 +136,12 @@ def _add_meter(text: "Text", label: str, peak: float, width: int) -> None:
     cells = max(1, min(_MAX_BAR_WIDTH, width - 19))
     lit, dark = "█·" if (sys.stderr.encoding or "").lower().startswith("utf") else "#."
     text.append(f"{label:7}", "dim")
-    for cell in range(cells):
-        cell_db = _FLOOR_DB * (1 - cell / cells)
-        colour = "red" if cell_db >= _TOO_LOUD_DB else "yellow" if cell_db >= _LOUD_DB else "green"
-        text.append(*((lit, colour) if level_db > cell_db else (dark, "dim")))
+    drawn = 0
+    for colour, top_db in _ZONES:
+        end = math.ceil(cells * (1 - max(min(level_db, top_db), _FLOOR_DB) / _FLOOR_DB))
+        text.append(lit * (end - drawn), colour)
+        drawn = end
+    text.append(dark * (cells - drawn), "dim")
     text.append(f" {level_db if level_db > -100 else -math.inf:5.1f} dBFS\n")
 
 
