@@ -83,7 +83,7 @@ def command(
     only_channel: int | None,
     job: int | None,
 ) -> None:
-    """Show a filter without running it: a table, the design steps, a picture or an export.
+    """Show a filter as a table, design steps, a picture or an export.
 
     \b
     Examples:

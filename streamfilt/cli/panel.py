@@ -11,7 +11,7 @@ _START_TIMEOUT_S = 60  # The run has to import the web server first.
 @click.command("panel")
 @instance_options
 def command(pid: int | None, port: int | None) -> None:
-    """Print the link to a live run's panel, and start the panel if needed.
+    """Start a live run's panel if needed, and print its link.
 
     It listens on a free port of this machine alone, until the run ends. For a fixed port, use
     'live --control', or control under [live].

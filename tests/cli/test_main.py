@@ -29,6 +29,12 @@ def test_bad_usage_exits_with_2_and_points_to_the_help(arguments):
     assert "--help" in done.stderr
 
 
+def test_no_summary_in_the_list_of_commands_is_cut_short():
+    commands = streamfilt("--help").stdout.partition("Commands:")[2]
+    assert "analyze" in commands
+    assert "..." not in commands
+
+
 def test_only_debug_shows_a_traceback():
     bad = ["design", "--cutoff", "0"]
     assert "Traceback" not in streamfilt(*bad).stderr

@@ -60,10 +60,11 @@ def command(
     config_path: str | None,
     overwrite: bool,
 ) -> None:
-    """Find the rumble, lowest voice, hum, wind and pops in recordings, and suggest a filter.
+    """Find rumble, hum, wind and pops, and suggest a filter.
 
-    IN is a file, a folder or a pattern. More than four files are shown as a table. For several
-    files, --write-config and --plot use one filter that is safe for them all.
+    IN is a file, a folder or a pattern. The suggestion keeps the lowest voice. More than four files
+    are shown as a table. For several files, --write-config and --plot use one filter that is safe
+    for them all.
 
     \b
     Examples:
