@@ -12,7 +12,7 @@ import click
 from streamfilt.batch.options import Batch
 from streamfilt.batch.runner import Runner
 from streamfilt.batch.summary import BatchSummary
-from streamfilt.cli.messages import error, print_data, printable, say, warn
+from streamfilt.cli.messages import error, print_data, say, warn
 from streamfilt.cli.printing import (
     ProgressBar,
     print_alone,
@@ -22,6 +22,7 @@ from streamfilt.cli.printing import (
     progress_bar,
 )
 from streamfilt.files.report import Report
+from streamfilt.render.text import printable
 
 _MAX_FAILURES_NAMED = 20
 _MAX_EQUAL_WARNINGS = 3

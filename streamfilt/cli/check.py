@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import click
 
 from streamfilt.batch.patterns import expand_patterns
-from streamfilt.cli.messages import error, print_data, printable, warn
+from streamfilt.cli.messages import error, print_data, warn
 from streamfilt.config import Config, PassFilter, Stage, load_config
 from streamfilt.config.family_rules import SHAPED_BY
 from streamfilt.config.faults import from_source
 from streamfilt.config.limits import MAX_CHANNELS
 from streamfilt.config.rules import AUTO, SAMPLE_RATE
 from streamfilt.errors import ConfigError, UsageError
+from streamfilt.render.text import printable
 
 _TYPICAL_HZ = 60
 

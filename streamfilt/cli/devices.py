@@ -4,9 +4,10 @@ import json
 
 import click
 
-from streamfilt.cli.messages import print_data, printable
+from streamfilt.cli.messages import print_data
 from streamfilt.errors import DeviceError
 from streamfilt.live.devices import DIRECTIONS, NO_DEVICES, Device
+from streamfilt.render.text import printable
 
 
 @click.command("devices")

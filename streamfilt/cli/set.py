@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import click
 
-from streamfilt.cli.messages import print_data, printable
+from streamfilt.cli.messages import print_data
 from streamfilt.cli.status import instance_options, stage_text
 from streamfilt.errors import UsageError
+from streamfilt.render.text import printable
 
 _DEVICE_KEYS = {"input", "output"}
 _DEVICE_TIMEOUT_S = 60

@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-from streamfilt.cli.messages import print_data, printable
+from streamfilt.cli.messages import print_data
+from streamfilt.render.text import printable
 
 
 def instance_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from streamfilt.cli.main import run
-from streamfilt.cli.messages import printable
+from streamfilt.render.text import printable
 from tests.support import COMMAND, ROOT, streamfilt
 
 VOICE = ROOT / "samples/voice.wav"

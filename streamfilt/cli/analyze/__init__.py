@@ -14,13 +14,14 @@ from streamfilt.batch.listing import Listing
 from streamfilt.cli.analyze import text
 from streamfilt.cli.analyze.spreadsheet import as_csv
 from streamfilt.cli.analyze.survey import Result, analyze_all
-from streamfilt.cli.messages import error, print_data, printable, say, warn
+from streamfilt.cli.messages import error, print_data, say, warn
 from streamfilt.cli.pictures import check_picture, save_bytes, save_picture
 from streamfilt.config import Config, dump_toml
 from streamfilt.config.faults import listed
 from streamfilt.errors import FileError, UsageError
 from streamfilt.files.staging import exists_error
 from streamfilt.render.spectra import plot_findings
+from streamfilt.render.text import printable
 
 _MAX_FILES_IN_FULL = 4
 _PEAKS_PER_PLOT = 1500

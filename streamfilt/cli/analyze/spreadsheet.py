@@ -8,9 +8,9 @@ import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from streamfilt.cli.messages import printable
 from streamfilt.render.overview import channel_list
 from streamfilt.render.table import clock_time
+from streamfilt.render.text import printable
 
 COLUMNS = (
     *("source", "sample_rate", "channels", "seconds", "rms_dbfs", "dc", "rumble_dbfs"),

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 from streamfilt.analysis import Event, Findings
 from streamfilt.analysis.resolve import suggest
-from streamfilt.cli.messages import printable
 from streamfilt.render.overview import channel_list
 from streamfilt.render.table import clock_time
+from streamfilt.render.text import printable
 
 _MAX_EVENTS_LISTED = 20
 _MIN_DC = 5e-5

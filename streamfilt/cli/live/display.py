@@ -10,9 +10,10 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, NoReturn
 
-from streamfilt.cli.messages import error, printable, say, warn
+from streamfilt.cli.messages import error, say, warn
 from streamfilt.config import AdaptiveHighpass, Gain, Notch, Sections, Stage
 from streamfilt.live import Event, LiveFilter, Status
+from streamfilt.render.text import printable
 
 if TYPE_CHECKING:
     from rich.text import Text

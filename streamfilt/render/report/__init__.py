@@ -26,6 +26,7 @@ from streamfilt.files.evidence import HIGH_HZ, LOW_HZ, Evidence, Moment
 from streamfilt.files.report import Report
 from streamfilt.render.methods import methods_sentence, short_label
 from streamfilt.render.overview import channel_list
+from streamfilt.render.text import printable
 
 # Together with the pictures of the examined files, these keep a page under 30 MB.
 _TABLE_BYTES, _SOUND_BYTES = 12_000_000, 13_000_000
@@ -172,9 +173,7 @@ class _Table:
 
 def _readable(text: str) -> str:
     """Show control characters and undecodable bytes as escapes, and limit the length."""
-    if not text.isprintable():
-        text = text.encode(errors="surrogateescape").decode(errors="backslashreplace")
-        text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    text = printable(text)
     return text if len(text) <= _MAX_TEXT else text[:_MAX_TEXT] + "…"
 
 
