@@ -326,9 +326,15 @@ def test_meters_and_spectra_follow_the_audio_and_a_clip_stays_lit(page, service,
     for name, dbfs in ("Input channel 2", "-6"), ("Output channel 1", "0"):
         expect(page.get_by_role("meter", name=name)).to_have_attribute("aria-valuenow", dbfs)
     wait_until(lambda: page.evaluate(picture) != in_silence)
+    page.locator("#output-meter .bar").first.evaluate("""(bar) => {
+      const height = (name) => parseFloat(bar.style.getPropertyValue(name));
+      const check = () => (window.markSank ||= height("--held") < height("--level"));
+      new MutationObserver(check).observe(bar, { attributes: true });
+    }""")
     rig.play(tone(level=0))
     expect(page.get_by_role("button", name="Input has not clipped")).to_be_visible()
     expect(page.locator("#output-meter .peak")).to_have_text("\N{MINUS SIGN}∞")
+    assert page.evaluate("window.markSank") is False
     page.get_by_role("button", name="Output clipped").click()
     expect(page.get_by_role("button", name="Output has not clipped")).to_be_visible()
 

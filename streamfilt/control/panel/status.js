@@ -33,7 +33,7 @@ class Bar {
     this.#db = Math.max(decibels(peak), this.#db - (FALL_DB_PER_S * (now - this.#shownAt)) / 1000);
     this.#shownAt = now;
     if (decibels(peak) >= this.heldDb || now - this.#heldAt > HOLD_MS) {
-      this.heldDb = decibels(peak);
+      this.heldDb = this.#db > FLOOR_DB ? this.#db : decibels(peak); // Never inside the bar.
       this.#heldAt = now;
     }
     this.root.style.setProperty("--level", percent(this.#db));
