@@ -82,7 +82,8 @@ arm64() {
     # shellcheck disable=SC2016
     printf '#!/bin/sh\nexec qemu-aarch64 -L /usr/aarch64-linux-gnu -0 "$0" "%s" "$@"\n' \
         "$prefix/bin/python3.11" >"$prefix/bin/emulated"
-    chmod +x "$prefix/bin/emulated"
+    printf '#!/bin/sh\nexec "%s" -m streamfilt "$@"\n' "$prefix/bin/emulated" >"$prefix/bin/streamfilt"
+    chmod +x "$prefix"/bin/{emulated,streamfilt}
     export PYTHONPATH=$PWD
     python() { "$prefix/bin/emulated" "$@"; }
 }
