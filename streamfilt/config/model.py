@@ -25,6 +25,7 @@ from streamfilt.errors import ConfigError, Problem
 
 # Where each key belongs, for the error when it is found elsewhere. Each model registers its keys.
 _KEY_LOCATIONS: dict[str, list[str]] = {}
+_PRIVATE = "__pydantic_private__"
 
 
 def _default(field: FieldInfo) -> Any:
@@ -43,7 +44,8 @@ class _ModelType(type(BaseModel)):  # type: ignore[misc]
         try:
             return super().__call__(*arguments, **values)
         except ValidationError as error:
-            raise cls._config_error(error) from None
+            problem = cls._config_error(error)
+        raise problem  # With no context: Dask pickles that, and older pydantic cannot load it.
 
     @property
     def __signature__(cls) -> inspect.Signature:
@@ -159,7 +161,9 @@ class Model(_Base):
             name: stored[name] if name in stored else _default(field)
             for name, field in type(self).model_fields.items()
         }
-        super().__setstate__(state | {"__dict__": values})
+        # Equality compares this too, and whether it is {} or None depends on pydantic's version.
+        private = state.get(_PRIVATE) or getattr(self.model_construct(**values), _PRIVATE)
+        super().__setstate__(state | {"__dict__": values, _PRIVATE: private})
 
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
         for name, field in self._ordered_fields().items():
@@ -243,7 +247,8 @@ def parse(model: type[Model], name: str, data: object) -> Any:
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        raise model._config_error(error) from None
+        problem = model._config_error(error)
+    raise problem
 
 
 def json_schema_of(model: type[Model], handler: GetJsonSchemaHandler) -> JsonSchema:

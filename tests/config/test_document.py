@@ -50,6 +50,19 @@ def test_the_defaults_pass_audio_through():
     assert {Config()} == {Config(output=Output(), live=Live())}
 
 
+def test_an_error_holds_none_of_pydantics_which_a_dask_worker_could_not_send():
+    assert refusal(parse_config, {"stages": [{"cutoff_hz": 0}]}).__context__ is None
+    assert refusal(lambda: Highpass(cutoff_hz=0)).__context__ is None
+
+
+def test_a_config_pickled_under_another_pydantic_is_still_equal():
+    stage = Highpass(cutoff_hz=80)
+    for private in None, {}:
+        loaded = Highpass.__new__(Highpass)
+        loaded.__setstate__(stage.__getstate__() | {"__pydantic_private__": private})
+        assert loaded == stage
+
+
 def test_every_fault_gets_a_line_and_a_path():
     data = {"fade_ms": 10_001, "stages": [{"cutoff_hz": 80}, {"cutoff_hz": 0}], "live": {"inpt": 1}}
     error = pickle.loads(pickle.dumps(refusal(parse_config, data)))
