@@ -82,15 +82,13 @@ def timed_worker(path):
     spent_ns = memoryview(file)
     numbers = itertools.count()
 
-    def open_timed_stream(*settings):
-        *before, callback, on_end = settings
-
+    def open_timed_stream(spec):
         def timed(*arguments):
             began_ns = time.thread_time_ns()
-            callback(*arguments)
+            spec.callback(*arguments)
             spent_ns[next(numbers) % MAX_CALLBACKS] = time.thread_time_ns() - began_ns
 
-        return open_stream(*before, timed, on_end)
+        return open_stream(spec._replace(callback=timed))
 
     open_stream, streams.open_stream = streams.open_stream, open_timed_stream
     del sys.argv[1:3]
