@@ -14,7 +14,7 @@ from streamfilt.config import Config
 from streamfilt.live.learning import Learner
 from streamfilt.live.status import Reporter
 
-_POLL_S = 0.4  # Waking up is most of the CPU time of a sleeping run.
+_POLL_S = 0.2  # A save is heard within 0.3 s. Waking up is most of a sleeping run's CPU time.
 _SETTLE_S = 0.05
 
 
