@@ -156,13 +156,15 @@ def test_a_card_that_is_swapped_just_before_its_job_loses_nothing(monkeypatch):
 @pytest.fixture(params=["with a time of change", "as on FAT"])
 def any_disk(request, monkeypatch):
     """FAT has no time of change, and no lasting inode numbers."""
+    inodes = {}
 
     def stat(path, real=os.stat, **options):
         status = real(path, **options)
         if not str(path).endswith(".wav"):
             return status
         fields = {"st_mtime_ns": status.st_mtime_ns, "st_atime_ns": 0, "st_ctime_ns": 0}
-        return os.stat_result((status[0], hash(os.path.abspath(path)) % 999, *status[2:]), fields)
+        inode = 1 + inodes.setdefault(os.path.abspath(path), len(inodes))
+        return os.stat_result((status[0], inode, *status[2:]), fields)
 
     if request.param == "as on FAT":
         monkeypatch.setattr(os, "stat", stat)
