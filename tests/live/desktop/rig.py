@@ -108,7 +108,10 @@ class Desktop:
         else:
             protocol = "--load=module-native-protocol-unix auth-anonymous=1"
             modules = protocol, "--load=module-stream-restore"
-            self._serve("pulseaudio", "-n", "--exit-idle-time=-1", "--use-pid-file=no", *modules)
+            # With shared memory, PulseAudio 16 aborts about once in 500 times that any player
+            # leaves a sink whose monitor is being recorded.
+            options = "-n", "--exit-idle-time=-1", "--use-pid-file=no", "--disable-shm=yes"
+            self._serve("pulseaudio", *options, *modules)
         wait_until(self._connect)
         self.add_sink("room", "Room")
         self.add_sink("speakers", "Speakers")
