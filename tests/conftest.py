@@ -68,13 +68,19 @@ def pytest_runtest_setup(item):
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_runtest_protocol(item):
-    """Let pytest-xdist's workers share a lock, which a test marked `alone` takes for itself."""
+    """Let pytest-xdist's workers share a lock, which a test marked `alone` takes for itself.
+
+    Tests of JACK also take turns. It names a client's socket after the client alone, so two clients
+    of one name can break each other's connection, even on different servers.
+    """
     if os.name != "posix" or not hasattr(item.config, "workerinput"):
         return (yield)
     import fcntl
 
     folder = Path(item.config.option.basetemp).parent
-    with open(folder / "running.lock", "w") as running:
+    with open(folder / "running.lock", "w") as running, open(folder / "jack.lock", "w") as jack:
+        if "jackd" in _needs(item):
+            fcntl.flock(jack, fcntl.LOCK_EX)
         # A test that waits keeps its place at the front of the queue.
         with open(folder / "queue.lock", "w") as queue:
             fcntl.flock(queue, fcntl.LOCK_EX)
